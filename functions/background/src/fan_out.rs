@@ -26,8 +26,7 @@ pub async fn fan_out(app: &App, message: &Envelope) -> Result<()> {
     let Some(logged) = app.store().get(&key).await?.filter(|logged| logged.marked) else {
         return Ok(());
     };
-    let has_moved = logged.event.previous.is_some() || seq == 1;
-    if has_moved && logged.owner.is_none() && !app.settings.launchers.is_empty() {
+    if logged.event.moves_status() && logged.owner.is_none() && !app.settings.launchers.is_empty() {
         launches::nudge(app, logged.workspace, session).await;
     }
     if logged.audience.webhooks {

@@ -76,8 +76,8 @@ impl Background {
             Self::Linear => vec![Read, Write, QueueForwarding, Secret],
             Self::Timers => [Need::SESSIONS, &[CloseLanes, DeleteObjects]].concat(),
             Self::Sweeper => {
-                [Need::SESSIONS, &[QueueDeliveries, QueueForwarding, CloseLanes, DeleteObjects]]
-                    .concat()
+                let more = [QueueDeliveries, QueueForwarding, CloseLanes, DeleteObjects, ListRules];
+                [Need::SESSIONS, &more].concat()
             }
         }
     }

@@ -27,8 +27,11 @@ pub async fn sweep(app: &App, interval: Duration) -> Result<()> {
     let until = Instant::now() + BUDGET;
     let shards = join_all(keys::due(horizon).map(|shard| sweep_shard(app, shard, until)));
     let retention = app.settings.retention.map(|kept| retention::enforce(app, kept, until));
-    let (shards, retained, counted) =
-        join!(shards, OptionFuture::from(retention), census::take(app));
+    let (shards, retained, counted, looked) =
+        join!(shards, OptionFuture::from(retention), census::take(app), app.look_for_rules());
+    if let Err(error) = looked {
+        tracing::warn!(%error, "cannot list the bus's rules, so every event goes through the outbox");
+    }
     shards.into_iter().chain(retained).chain([counted]).collect()
 }
 

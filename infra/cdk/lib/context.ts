@@ -36,6 +36,7 @@ export function propsFromContext(node: Node): LeaseholdStackProps {
     rateLimit: number('rateLimit'),
     retentionDays: number('retentionDays'),
     workerSilenceSeconds: number('workerSilenceSeconds'),
+    publishUnheardEvents: flag(text, 'publishUnheardEvents'),
     routingSelectorEnabled: flag(text, 'routingSelectorEnabled'),
     logRetentionDays: number('logRetentionDays'),
     alarmEmail: text('alarmEmail'),

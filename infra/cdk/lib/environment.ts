@@ -26,6 +26,7 @@ export function environmentOf(
     LEASEHOLD_SECRET_ARN: storage.secret.secretArn,
     LEASEHOLD_BUCKET: storage.bucketHost,
     LEASEHOLD_BUS: messaging.bus.eventBusName,
+    LEASEHOLD_PUBLISH_UNHEARD_EVENTS: settings.publishUnheardEvents,
     LEASEHOLD_LANE_QUEUE_URL_PREFIX: lanes.urlPrefix,
     LEASEHOLD_LAUNCHERS: launchers?.terms,
     LEASEHOLD_OIDC_ISSUER: oidc.issuer,

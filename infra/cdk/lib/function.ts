@@ -5,14 +5,14 @@ import { Rule, Schedule } from 'aws-cdk-lib/aws-events';
 import { LambdaFunction } from 'aws-cdk-lib/aws-events-targets';
 import { PolicyStatement, ServicePrincipal } from 'aws-cdk-lib/aws-iam';
 import { Architecture, type Code, Function as Lambda, RecursiveLoop, Runtime } from 'aws-cdk-lib/aws-lambda';
-import { NagSuppressions } from 'cdk-nag';
+import { type NagPackSuppression, NagSuppressions } from 'cdk-nag';
 import { Construct } from 'constructs';
 
 import { LANE_WILDCARD } from './lanes';
 import { type Launchers, TASK_WILDCARD } from './launchers';
 import { logsAndRole } from './logs';
 import { type FunctionSpec, isBackground, named } from './manifest';
-import type { WorkQueue } from './messaging';
+import { RULE_WILDCARD, type WorkQueue } from './messaging';
 import type { Settings } from './settings';
 import { OBJECT_WILDCARD } from './storage';
 
@@ -20,6 +20,13 @@ import { OBJECT_WILDCARD } from './storage';
 const ONLY_METERS = { 'ForAllValues:StringLike': { 'dynamodb:LeadingKeys': ['L#*'] } };
 
 const CONSUME = ['sqs:DeleteMessage', 'sqs:GetQueueAttributes', 'sqs:ReceiveMessage'];
+
+/** Why these resources of the manifest are named with a wildcard. */
+const WILDCARDS: Record<string, NagPackSuppression> = {
+  lanes: LANE_WILDCARD,
+  objects: OBJECT_WILDCARD,
+  rules: RULE_WILDCARD,
+};
 
 /** What all functions share. */
 export interface Surroundings {
@@ -57,10 +64,10 @@ export class ManifestFunction extends Construct {
       ...(ecs?.statements ?? []),
     ]);
     if (ecs) NagSuppressions.addResourceSuppressions(role, [TASK_WILDCARD]);
-    if (spec.permissions.some(({ resource }) => resource === 'lanes'))
-      NagSuppressions.addResourceSuppressions(role, [LANE_WILDCARD]);
-    if (spec.permissions.some(({ resource }) => resource === 'objects'))
-      NagSuppressions.addResourceSuppressions(role, [OBJECT_WILDCARD]);
+    for (const { resource } of spec.permissions) {
+      const wildcard = WILDCARDS[resource];
+      if (wildcard) NagSuppressions.addResourceSuppressions(role, [wildcard]);
+    }
 
     this.lambda = new Lambda(this, 'Function', {
       description: `Leasehold: ${spec.name}`,

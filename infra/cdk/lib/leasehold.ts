@@ -91,6 +91,7 @@ export class Leasehold extends Construct {
         ['bucket', [storage.bucket.bucketArn]],
         ['objects', [storage.bucket.arnForObjects('*')]],
         ['bus', [messaging.bus.eventBusArn]],
+        ['rules', ['*']],
         ['lanes', [lanes.arnPattern]],
         ...queues.map(({ spec, queue }): [string, string[]] => [`queue:${spec.name}`, [queue.queueArn]]),
       ]),

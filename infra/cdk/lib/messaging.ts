@@ -11,6 +11,12 @@ import { type Manifest, named, type QueueSpec } from './manifest';
 /** AWS's advice: it leaves Lambda time to retry a batch that was throttled. */
 const VISIBILITY_IN_TIMEOUTS = 6;
 
+export const RULE_WILDCARD = {
+  id: 'AwsSolutions-IAM5',
+  reason: 'IAM cannot narrow ListRules to one bus, and it only reads names and patterns.',
+  appliesTo: ['Resource::*'],
+};
+
 export interface WorkQueue {
   readonly spec: QueueSpec;
   readonly queue: Queue;

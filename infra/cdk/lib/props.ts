@@ -84,6 +84,11 @@ export interface LeaseholdProps {
   readonly retentionDays?: number;
   /** How long a worker may be silent before it is stale. @default 180 */
   readonly workerSilenceSeconds?: number;
+  /**
+   * Whether an event goes to the bus even if no rule of yours or webhook is there to take it. If not, a new rule gets
+   * events only once the sweeper has found it, in a minute or so. @default true
+   */
+  readonly publishUnheardEvents?: boolean;
   /** Sets ROUTING_SELECTOR_ENABLED for the Runtime API. */
   readonly routingSelectorEnabled?: boolean;
   /** @default 30 */

@@ -30,6 +30,8 @@ export function arnsOf({ lambda, target }, name, resource) {
       return target(table).Properties.GlobalSecondaryIndexes.map(({ IndexName }) => `${arn(table)}/index/${IndexName}`);
     case 'bus':
       return [arn(environment.LEASEHOLD_BUS)];
+    case 'rules':
+      return ['*'];
     case 'secret':
       return [environment.LEASEHOLD_SECRET_ARN];
     case 'bucket':

@@ -70,6 +70,7 @@ test('every setting that the Rust code reads can be given', () => {
   const { lambda } = withContext({
     retentionDays: 1,
     routingSelectorEnabled: false,
+    publishUnheardEvents: false,
     launchers: { default: { command: ['cat'], image: 'worker' } },
   });
   const given = Object.keys(lambda('poll').Properties.Environment.Variables);

@@ -128,6 +128,9 @@ impl Stack {
         let issuer = Issuer::new(&secret)?;
 
         let mut tasks = JoinSet::new();
+        // Nothing outside this process can put a rule on the embedded bus.
+        let publishes_unheard =
+            !matches!(options.aws, aws::Backend::Embedded { intercept: None, .. });
         let (config, resources) = aws::start(options.aws, &folder, &secret, &mut tasks).await?;
         let (bucket, objects) = bucket::open(&folder, &secret, &url)?;
         let settings = Settings {
@@ -136,6 +139,8 @@ impl Stack {
             bucket: Some(bucket),
             engine: EngineSettings {
                 bus: resources.name.clone(),
+                publishes_unheard,
+                has_launchers: !options.launchers.is_empty(),
                 timers_queue_url: resources.queue_url("timers"),
                 deliveries_queue_url: resources.queue_url("deliveries"),
                 linear_queue_url: resources.queue_url("linear"),

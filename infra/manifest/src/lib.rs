@@ -6,7 +6,7 @@
 mod permissions;
 
 use leasehold_background::{Background, SWEEP_INTERVAL};
-use leasehold_engine::EVENT_SOURCE;
+use leasehold_engine::{EVENT_SOURCE, OUTBOX_RESOURCE};
 use leasehold_http::Api;
 use leasehold_store::schema;
 use serde::Serialize;
@@ -138,7 +138,7 @@ pub fn manifest() -> Manifest {
         queues: Background::ALL.into_iter().filter_map(queue).collect(),
         rules: vec![Rule {
             name: "fan-out",
-            pattern: serde_json::json!({ "source": [EVENT_SOURCE] }),
+            pattern: serde_json::json!({ "source": [EVENT_SOURCE], "resources": [OUTBOX_RESOURCE] }),
             queue: "events",
         }],
         functions: served.chain(background).collect(),

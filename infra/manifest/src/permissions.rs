@@ -7,7 +7,7 @@ use serde::Serialize;
 
 #[derive(Debug, Serialize)]
 pub struct Permission {
-    /// `table`, `indexes`, `bus`, `secret`, `bucket`, `objects`, `lanes`, or `queue:` and a queue's name.
+    /// `table`, `indexes`, `bus`, `rules`, `secret`, `bucket`, `objects`, `lanes`, or `queue:` and a queue's name.
     pub resource: &'static str,
     pub actions: BTreeSet<&'static str>,
 }
@@ -28,6 +28,7 @@ fn grants(need: Need) -> &'static [(&'static str, &'static str)] {
         Need::Update => &[("table", "dynamodb:UpdateItem")],
         Need::Meter => &[("meters", "dynamodb:UpdateItem")],
         Need::Publish => &[("bus", "events:PutEvents")],
+        Need::ListRules => &[("rules", "events:ListRules")],
         Need::SetTimers => &[("queue:timers", "sqs:SendMessage")],
         Need::QueueDeliveries => &[("queue:deliveries", "sqs:SendMessage")],
         Need::QueueForwarding => &[("queue:linear", "sqs:SendMessage")],

@@ -3,13 +3,14 @@
 use aws_sdk_eventbridge::types::PutEventsRequestEntry;
 use futures::future::join_all;
 use leasehold_domain::{
+    Error, Result,
     id::{EventId, SessionId, WorkspaceId},
     session::{Fact, Seq},
     task::TaskNotice,
     time::Timestamp,
     webhook::{REVIEW_OPENED, TASK_UPDATED},
 };
-use leasehold_store::Logged;
+use leasehold_store::{Logged, keys};
 use serde::{Deserialize, Serialize};
 use serde_json::{Value, json};
 
@@ -19,6 +20,8 @@ use crate::{Engine, unavailable};
 pub const EVENT_SOURCE: &str = "leasehold";
 /// An event that only the stack itself acts on. Webhooks never hear of it.
 const INTERNAL: &str = "leasehold.internal";
+/// In `resources`, it says that the event has an outbox mark. The stack's own rule takes only these.
+pub const OUTBOX_RESOURCE: &str = "leasehold:outbox";
 const ENTRIES_PER_CALL: usize = 10;
 
 #[derive(Debug, Clone, Serialize, Deserialize)]
@@ -34,6 +37,9 @@ pub struct Envelope {
     pub workspace: WorkspaceId,
     pub subject: String,
     data: Value,
+    /// It has no outbox mark, and so needs no fan-out.
+    #[serde(skip)]
+    is_unmarked: bool,
 }
 
 impl Envelope {
@@ -55,6 +61,7 @@ impl Envelope {
             workspace,
             subject,
             data,
+            is_unmarked: false,
         }
     }
 
@@ -62,6 +69,10 @@ impl Envelope {
     pub fn position(&self) -> Option<(SessionId, Seq)> {
         let session: SessionId = self.subject.parse().ok()?;
         Some((session, session.seq_of(self.id)?))
+    }
+
+    pub(crate) fn unmarked(self) -> Self {
+        Self { is_unmarked: true, ..self }
     }
 
     pub fn to_json(&self) -> String {
@@ -105,29 +116,39 @@ impl From<&TaskNotice> for Envelope {
 }
 
 impl Engine {
-    /// A failure is only logged: the events keep their mark, and the sweeper tries again.
+    /// After a failure the events have a mark, and the sweeper tries again.
     pub async fn publish(&self, events: &[Envelope]) {
         join_all(events.chunks(ENTRIES_PER_CALL).map(|batch| async {
-            let entries = batch.iter().map(|event| {
-                PutEventsRequestEntry::builder()
-                    .event_bus_name(&self.settings.bus)
-                    .source(EVENT_SOURCE)
-                    .detail_type(&event.kind)
-                    .detail(event.to_json())
-                    .build()
-            });
-            match Box::pin(self.bus().put_events().set_entries(Some(entries.collect())).send())
-                .await
-            {
-                Ok(reply) if reply.failed_entry_count == 0 => {}
-                Ok(reply) => {
-                    tracing::warn!(failed = reply.failed_entry_count, "the bus refused some events")
-                }
-                Err(error) => {
-                    tracing::warn!(error = %unavailable(error), "could not publish events")
-                }
+            if let Err(error) = self.put_events(batch).await {
+                tracing::warn!(%error, "could not publish events");
+                join_all(batch.iter().filter(|it| it.is_unmarked).map(|it| self.mark(it))).await;
             }
         }))
         .await;
+    }
+
+    async fn put_events(&self, events: &[Envelope]) -> Result<()> {
+        let entries = events.iter().map(|event| {
+            PutEventsRequestEntry::builder()
+                .event_bus_name(&self.settings.bus)
+                .source(EVENT_SOURCE)
+                .set_resources((!event.is_unmarked).then(|| vec![OUTBOX_RESOURCE.into()]))
+                .detail_type(&event.kind)
+                .detail(event.to_json())
+                .build()
+        });
+        let request = self.bus().put_events().set_entries(Some(entries.collect()));
+        match Box::pin(request.send()).await.map_err(unavailable)?.failed_entry_count {
+            0 => Ok(()),
+            failed => Err(Error::unavailable(format!("the bus refused {failed} of them"))),
+        }
+    }
+
+    async fn mark(&self, event: &Envelope) {
+        let Some((session, seq)) = event.position() else { return };
+        let key = keys::event(event.workspace, session, seq);
+        if let Err(error) = self.store.mark(&key, self.now()).await {
+            tracing::warn!(%error, "an event that nothing was known to listen for is not published");
+        }
     }
 }

@@ -1,13 +1,18 @@
 //! The one loop by which a session changes: load, decide, commit, retry, announce.
 
-use futures::join;
+use futures::{future::OptionFuture, join};
 use leasehold_domain::{ErrorKind, Result, id::SessionId, session::*};
 use leasehold_store::{
     Audience, Fetched, Logged, Once, PageRequest, PastRun, Transaction, keys, retrying,
 };
 use serde::{Deserialize, Serialize};
 
-use crate::{Engine, Envelope, Metric, create, load, plan::*};
+use crate::{
+    Engine, Envelope, Metric, create,
+    listeners::{Listeners, is_public},
+    load,
+    plan::*,
+};
 
 /// What a caller does with a draft. It runs again if another write gets in first.
 pub(crate) type Decide<'a> = &'a (dyn Fn(&mut Draft) -> Result<()> + Sync);
@@ -27,7 +32,7 @@ impl Committed {
 
     /// Whether the session's tokens count against its parent's limit, and have risen.
     pub fn charges_parent(&self) -> bool {
-        self.before.as_ref().is_some_and(|before| charges_parent(before, &self.applied.session))
+        self.before.as_ref().is_some_and(|before| self.applied.session.charges_parent(before))
     }
 }
 
@@ -49,7 +54,9 @@ impl Engine {
 
     pub(crate) async fn commit(&self, plan: &Plan<'_>, decide: Decide<'_>) -> Result<Committed> {
         retrying(|| async {
-            let fetched = self.fetch(plan).await?;
+            let listeners = plan.will_log.then(|| self.listeners(plan.workspace()));
+            let (fetched, listeners) = join!(self.fetch(plan), OptionFuture::from(listeners));
+            let fetched = fetched?;
             if let Some(first) = self.replay(plan.once, &fetched).await? {
                 return Ok(Committed::unchanged(first));
             }
@@ -64,7 +71,7 @@ impl Engine {
                     self.store.hits(range, &PageRequest::first(1000), None).await?.items.len();
             }
             decide(&mut draft)?;
-            let written = self.write(draft, plan.once).await;
+            let written = self.write(draft, plan.once, listeners).await;
             if written.as_ref().is_err_and(|error| error.kind == ErrorKind::Contended) {
                 self.measure(Metric::Conflict);
             }
@@ -108,7 +115,12 @@ impl Engine {
     }
 
     /// Stores the session with its events, runs, slot, counts, task and receipt.
-    async fn write(&self, draft: Draft, once: Option<Once>) -> Result<Committed> {
+    async fn write(
+        &self,
+        draft: Draft,
+        once: Option<Once>,
+        listeners: Option<Listeners>,
+    ) -> Result<Committed> {
         let Draft { change, stored, input, fetched, mut transaction, mut notices, .. } = draft;
         let mut decision = change.finish();
         if let Some(notice) = self.move_task(&mut transaction, &decision).await? {
@@ -141,8 +153,14 @@ impl Engine {
             let first = FirstResult { session: session.clone(), first_event };
             once.remember(&mut transaction, &fetched, &first, self.now())?;
         }
-        let logged: Vec<_> =
-            events.iter().map(|event| logged(before.as_ref(), &session, event)).collect();
+        let listeners = match listeners {
+            None if events.iter().any(|event| is_public(&session, event)) => {
+                self.listeners(session.workspace).await
+            }
+            known => known.unwrap_or(Listeners::Anyone),
+        };
+        let audience = |event| self.audience(&listeners, (before.as_ref(), &session), event);
+        let logged: Vec<_> = events.iter().map(|it| logged(&session, it, audience(it))).collect();
         let overflow = transaction.append(&logged)?;
         self.store.commit(&transaction).await?;
         if let Some(overflow) = overflow
@@ -151,8 +169,14 @@ impl Engine {
             tracing::warn!(%error, "some events are left to the sweeper");
         }
 
-        let marked = logged.iter().filter(|logged| logged.audience.any());
-        let outbox = marked.map(Into::into).chain(notices.iter().map(Into::into)).collect();
+        let published = logged.iter().filter_map(|logged| match logged.audience {
+            audience if audience.any() => Some(logged.into()),
+            Audience { unheard: true, .. } if self.settings.publishes_unheard => {
+                Some(Envelope::from(logged).unmarked())
+            }
+            _ => None,
+        });
+        let outbox = published.chain(notices.iter().map(Into::into)).collect();
         let applied = Applied { session, events, replayed: false, fetched, notices, input };
         Ok(Committed { applied, before, outbox })
     }
@@ -167,8 +191,7 @@ impl Engine {
         let _ = self.changes.send(session.id);
         events.iter().for_each(|event| self.measure_event(session, event));
         let wake_lane = async {
-            let has_moved = events.iter().any(|event| event.previous.is_some() || event.seq == 1);
-            if has_moved && session.status.is_claimable() {
+            if events.iter().any(Event::moves_status) && session.status.is_claimable() {
                 self.send_hint(session.workspace, session.lane, session.id).await;
             }
         };
@@ -200,37 +223,18 @@ impl Engine {
     }
 }
 
-/// An event, with who must hear of it.
-fn logged(before: Option<&Session>, after: &Session, event: &Event) -> Logged {
-    let concerns_others = |before: &Session| {
-        let has_ended = after.status.is_finished() && !before.status.is_finished();
-        let cuts_off = (before.cut_off, before.archived_at) != (after.cut_off, after.archived_at);
-        has_ended
-            || after.makes_way(before)
-            || charges_parent(before, after)
-            || (cuts_off && after.has_children)
-    };
-    let audience = Audience {
-        webhooks: after.owner().is_none() && event.webhook_type().is_some(),
-        followers: after.followed,
-        waiters: event.seq == after.head && before.is_some_and(concerns_others),
-    };
-    let Session { workspace, id, agent, task, .. } = *after;
+fn logged(session: &Session, event: &Event, audience: Audience) -> Logged {
+    let Session { workspace, id, agent, task, .. } = *session;
     Logged {
         workspace,
         session: id,
         agent,
         task,
-        owner: after.owner(),
+        owner: session.owner(),
         event: event.clone(),
         full_bytes: None,
         audience,
     }
-}
-
-fn charges_parent(before: &Session, after: &Session) -> bool {
-    after.parent.and(after.limits.tokens).is_some()
-        && after.totals.tokens() > before.totals.tokens()
 }
 
 /// A slot is taken and freed in the same transaction as the claim that it stands for. What was

@@ -13,7 +13,7 @@ use leasehold_store::{
 };
 use tokio::time::Instant;
 
-use crate::{Engine, Plan};
+use crate::{Engine, Plan, plan::Subject};
 
 const CHECKS_AT_ONCE: usize = 8;
 const WALK_BUDGET: Duration = Duration::from_secs(20);
@@ -61,6 +61,23 @@ impl Engine {
             }
         }
         Ok(false)
+    }
+
+    /// Has each session that a new one depends on tell of its end. It comes before the create reads
+    /// them, so each has either ended by then or will say so.
+    pub(crate) async fn await_dependencies(&self, plan: &Plan<'_>) -> Result<()> {
+        let Subject::New(workspace, _, input) = plan.subject else { return Ok(()) };
+        let ids = &input.timing.depends_on;
+        if ids.is_empty() || input.validate(self.now()).is_err() {
+            return Ok(());
+        }
+        let mut others = self.dependencies(workspace, ids).await?;
+        others.retain(|other| other.unawaited && !other.status.is_finished());
+        let tell = |other: Session| async move {
+            let plan = Plan::on(Target::of(&other));
+            if_found(self.change(plan, &|draft| draft.run(&Command::Await)).await).map(drop)
+        };
+        stream::iter(others).map(tell).buffer_unordered(CHECKS_AT_ONCE).try_collect().await
     }
 
     /// Wakes whatever the session may have been holding back.

@@ -236,7 +236,7 @@ impl Engine {
             draft.fetched.get(&keys::brief(workspace, id))?;
             draft.run(&Command::Claim(bid.clone()))
         };
-        let plan = Plan::on(target).once(once).guarded(guard).with_config();
+        let plan = Plan::on(target).once(once).guarded(guard).with_config().logging();
         let error = match self.transact_and_show(plan, claim).await {
             Ok(view) => return Ok(Some(view)),
             Err(error) => error,

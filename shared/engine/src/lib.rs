@@ -8,7 +8,7 @@
 //! | `transact` | The way in |
 //! | `gates`, `family` | What one session's change means for others |
 //! | `commit` | Load, decide, commit, retry and announce |
-//! | `load`, `create`, `views`, `tasks` | The parts of that |
+//! | `load`, `create`, `listeners`, `views`, `tasks` | The parts of that |
 //! | `plan`, `log`, `liveness`, `credentials`, `bus`, `queues`, `metrics` | What those stand on |
 
 mod bus;
@@ -19,6 +19,7 @@ mod family;
 mod gates;
 mod harnesses;
 mod lanes;
+mod listeners;
 mod liveness;
 mod load;
 mod log;
@@ -38,9 +39,9 @@ use std::{sync::OnceLock, time::Duration};
 use aws_smithy_types::{retry::RetryConfig, timeout::TimeoutConfig};
 use aws_types::SdkConfig;
 use leasehold_domain::{Error, id::SessionId, time::Timestamp};
-use leasehold_store::Store;
+use leasehold_store::{Cache, Store};
 
-pub use bus::{EVENT_SOURCE, Envelope};
+pub use bus::{EVENT_SOURCE, Envelope, OUTBOX_RESOURCE};
 pub use credentials::credential_for;
 pub use harnesses::{harness, lineage};
 pub use lanes::Taker;
@@ -56,6 +57,11 @@ const LONG_POLL_TIMEOUT: Duration = Duration::from_secs(23);
 #[derive(Debug, Clone)]
 pub struct EngineSettings {
     pub bus: String,
+    /// Whether an event goes to the bus even if nothing is known to listen. A new rule then gets
+    /// events at once, and not only when the sweeper has found it.
+    pub publishes_unheard: bool,
+    /// Launchers hear of each change of status through the outbox.
+    pub has_launchers: bool,
     pub timers_queue_url: String,
     pub deliveries_queue_url: String,
     pub linear_queue_url: String,
@@ -73,6 +79,7 @@ pub struct Engine {
     sqs: OnceLock<aws_sdk_sqs::Client>,
     patient_sqs: OnceLock<aws_sdk_sqs::Client>,
     bus: OnceLock<aws_sdk_eventbridge::Client>,
+    bus_is_quiet: Cache<(), bool>,
     lanes: lanes::LaneMemory,
     /// Sessions that this process has just changed, so that its own streams need not wait.
     changes: tokio::sync::broadcast::Sender<SessionId>,
@@ -81,9 +88,9 @@ pub struct Engine {
 impl Engine {
     /// Each client is built when it is first used, which keeps a cold start short.
     pub fn new(settings: EngineSettings, store: Store, aws: SdkConfig) -> Self {
-        let (sqs, patient_sqs, bus, lanes) = Default::default();
+        let (sqs, patient_sqs, bus, bus_is_quiet, lanes) = Default::default();
         let changes = tokio::sync::broadcast::Sender::new(256);
-        Self { settings, store, aws, sqs, patient_sqs, bus, lanes, changes }
+        Self { settings, store, aws, sqs, patient_sqs, bus, bus_is_quiet, lanes, changes }
     }
 
     pub fn store(&self) -> &Store {

@@ -30,6 +30,7 @@ pub struct Plan<'a> {
     pub(crate) guard: Option<&'a dyn Guard>,
     pub(crate) counted: Option<Range<()>>,
     pub(crate) with_config: bool,
+    pub(crate) will_log: bool,
 }
 
 impl<'a> Plan<'a> {
@@ -38,7 +39,7 @@ impl<'a> Plan<'a> {
     }
 
     pub fn create(workspace: WorkspaceId, agent: AgentId, input: &'a Input) -> Self {
-        Self::about(Subject::New(workspace, agent, input))
+        Self::about(Subject::New(workspace, agent, input)).logging()
     }
 
     fn about(subject: Subject<'a>) -> Self {
@@ -49,6 +50,7 @@ impl<'a> Plan<'a> {
             guard: None,
             counted: None,
             with_config: false,
+            will_log: false,
         }
     }
 
@@ -70,6 +72,17 @@ impl<'a> Plan<'a> {
     /// Puts the number of items in a small range in [`Draft::counted`].
     pub fn counting<T>(self, range: Range<T>) -> Self {
         Self { counted: Some(range.untyped()), ..self }
+    }
+
+    /// Says that events are likely, so that who listens is read in the first round trip.
+    pub fn logging(self) -> Self {
+        Self { will_log: true, ..self }
+    }
+
+    pub(crate) fn workspace(&self) -> WorkspaceId {
+        match self.subject {
+            Subject::Existing(Target { workspace, .. }) | Subject::New(workspace, ..) => workspace,
+        }
     }
 
     /// The view has the agent's configuration.

@@ -20,6 +20,7 @@ impl Engine {
         plan: Plan<'_>,
         decide: impl Fn(&mut Draft) -> Result<()> + Sync,
     ) -> Result<Applied> {
+        self.await_dependencies(&plan).await?;
         let committed = self.commit(&plan, &decide).await?;
         self.follow_through(&committed).await;
         Ok(committed.applied)
@@ -34,6 +35,7 @@ impl Engine {
         if let Subject::Existing(target) = plan.subject {
             plan = plan.reading(keys::brief(target.workspace, target.session).raw());
         }
+        self.await_dependencies(&plan).await?;
         let committed = self.commit(&plan, &decide).await?;
         join!(self.view(&committed.applied, plan.with_config), self.follow_through(&committed)).0
     }

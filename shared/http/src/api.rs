@@ -20,6 +20,7 @@ pub enum Need {
     /// Changes an item without reading it: a lease, a counter or an outbox mark.
     Update,
     Publish,
+    ListRules,
     SetTimers,
     QueueDeliveries,
     QueueForwarding,

@@ -28,6 +28,9 @@ pub struct Settings {
 impl Settings {
     pub fn from_env() -> std::result::Result<Self, String> {
         let algorithms = optional("LEASEHOLD_OIDC_ALGORITHMS").unwrap_or("RS256".into());
+        let launchers: Launchers =
+            serde_json::from_str(&optional("LEASEHOLD_LAUNCHERS").unwrap_or("{}".into()))
+                .map_err(|cause| format!("LEASEHOLD_LAUNCHERS: {cause}"))?;
         Ok(Self {
             public_url: optional("LEASEHOLD_PUBLIC_URL")
                 .unwrap_or_default()
@@ -37,6 +40,8 @@ impl Settings {
             bucket: optional("LEASEHOLD_BUCKET").as_deref().map(bucket).transpose()?,
             engine: EngineSettings {
                 bus: required("LEASEHOLD_BUS")?,
+                publishes_unheard: parsed("LEASEHOLD_PUBLISH_UNHEARD_EVENTS")?.unwrap_or(true),
+                has_launchers: !launchers.is_empty(),
                 timers_queue_url: required("LEASEHOLD_TIMERS_QUEUE_URL")?,
                 deliveries_queue_url: required("LEASEHOLD_DELIVERIES_QUEUE_URL")?,
                 linear_queue_url: required("LEASEHOLD_LINEAR_QUEUE_URL")?,
@@ -65,10 +70,7 @@ impl Settings {
             retention: parsed::<u32>("LEASEHOLD_RETENTION_DAYS")?
                 .filter(|days| *days > 0)
                 .map(|days| Duration::from_hours(24) * days),
-            launchers: serde_json::from_str(
-                &optional("LEASEHOLD_LAUNCHERS").unwrap_or("{}".into()),
-            )
-            .map_err(|cause| format!("LEASEHOLD_LAUNCHERS: {cause}"))?,
+            launchers,
             // Loopback is reachable only where AWS itself is an emulator.
             egress: optional("AWS_ENDPOINT_URL")
                 .map_or(Policy::Public, |_| Policy::PublicOrLoopback),

@@ -21,7 +21,8 @@ use crate::{
 
 pub(crate) type Item = HashMap<String, AttributeValue>;
 
-const DEFLATE_ABOVE: usize = 1536;
+/// With its keys and index entries, a longer value would take a second write unit.
+const DEFLATE_ABOVE: usize = 700;
 
 /// Whatever `old` has that this release does not know is kept. Format 1 has nothing of the kind.
 pub(crate) fn encode<T: Serialize + DeserializeOwned>(

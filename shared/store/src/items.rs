@@ -97,7 +97,7 @@ pub struct Logged {
     pub audience: Audience,
 }
 
-/// Who must hear of an event. If anyone must, it is committed with the outbox mark.
+/// Who may hear of an event. If anyone must, it is committed with the outbox mark.
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 #[serde(default)]
 pub struct Audience {
@@ -109,12 +109,21 @@ pub struct Audience {
     /// Sessions that this one may have been holding back, its parent and its children.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub waiters: bool,
+    /// It is of a kind that webhooks can have, but nothing was listening for it.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub unheard: bool,
 }
 
 impl Audience {
     pub fn any(self) -> bool {
-        self.webhooks || self.followers || self.waiters
+        (self.webhooks && !self.unheard) || self.followers || self.waiters
     }
+}
+
+/// The sweeper found no rule on the bus but the stack's own. That is believed until `until`.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct QuietBus {
+    pub until: Timestamp,
 }
 
 #[derive(Debug, Clone, Serialize, Deserialize)]

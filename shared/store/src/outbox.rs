@@ -7,15 +7,31 @@ use aws_sdk_dynamodb::{
 };
 use leasehold_domain::time::Timestamp;
 
-use crate::{Error, RawKey, Store, keys, schema::DUE};
+use crate::{
+    Error, RawKey, Store, keys,
+    schema::{DUE, PARTITION},
+};
 
 /// An event that is still marked after this long is published again.
 pub(crate) const REPUBLISH_AFTER: Duration = Duration::from_secs(10);
 
 impl Store {
+    /// Marks an event that was committed with no mark, unless it has been deleted since.
+    pub async fn mark(&self, key: &RawKey, now: Timestamp) -> Result<(), Error> {
+        let (_, shard, due) = keys::due_entry(key, now);
+        let request = self
+            .client
+            .update_item()
+            .update_expression(format!("SET {} = :shard, {} = :due", DUE.partition, DUE.sort))
+            .expression_attribute_values(":shard", AttributeValue::S(shard))
+            .expression_attribute_values(":due", AttributeValue::S(due));
+        self.update_if_it_has(PARTITION, key, request).await
+    }
+
     pub async fn unmark(&self, key: &RawKey) -> Result<(), Error> {
         let update = format!("REMOVE {}, {}", DUE.partition, DUE.sort);
-        self.update_mark(key, self.client.update_item().update_expression(update)).await
+        self.update_if_it_has(DUE.sort, key, self.client.update_item().update_expression(update))
+            .await
     }
 
     /// Deletes an item, unless it is an event that has yet to go out. Says whether it is gone.
@@ -44,12 +60,13 @@ impl Store {
         let (_, _, due) = keys::due_entry(key, now + REPUBLISH_AFTER);
         let request =
             self.client.update_item().update_expression(format!("SET {} = :due", DUE.sort));
-        self.update_mark(key, request.expression_attribute_values(":due", AttributeValue::S(due)))
-            .await
+        let request = request.expression_attribute_values(":due", AttributeValue::S(due));
+        self.update_if_it_has(DUE.sort, key, request).await
     }
 
-    async fn update_mark(
+    async fn update_if_it_has(
         &self,
+        attribute: &str,
         key: &RawKey,
         request: UpdateItemFluentBuilder,
     ) -> Result<(), Error> {
@@ -57,7 +74,7 @@ impl Store {
         let request = request
             .table_name(&self.table)
             .set_key(Some(key.to_item()))
-            .condition_expression(format!("attribute_exists({})", DUE.sort));
+            .condition_expression(format!("attribute_exists({attribute})"));
         match Box::pin(request.send()).await {
             Err(error)
                 if !error

@@ -16,7 +16,7 @@ records! {
         24 started_at, 25 finished_at, 26 archived_at, 27 deleted, 28 check_at, 29 turn, 30 calls,
         31 last_message, 32 parent, 33 has_children, 34 parent_fence,
         35 cut_off, 36 restricted, 37 budget_cents, 38 has_loop, 39 warned, 40 folder_opened,
-        41 launch_delay,
+        41 launch_delay, 42 unawaited,
     }
     Claim by id {
         0 id, 1 worker, 2 owner, 3 phase, 4 triggers, 5 claimed_at, 6 lease_seconds, 7 expires_at,

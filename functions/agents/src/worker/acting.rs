@@ -37,6 +37,7 @@ impl<'a> Act<'a> {
         Plan::on(self.worker.target(self.session))
             .once(self.worker.caller.once(self.key))
             .guarded(Some(self.worker))
+            .logging()
     }
 
     pub fn worker_in(&self, draft: &Draft) -> Result<&Worker> {

@@ -66,6 +66,8 @@ pub enum Command {
     ChildSpent(u64),
     /// From now on every event is published, not only those that webhooks hear of.
     Follow,
+    /// Another session is about to depend on it, and must hear of its end.
+    Await,
     /// What its launcher has done. With no report, that has no more to do with it.
     Launch(Option<launch::Report>, Body),
     /// Fails the run, since no worker can be started for it.

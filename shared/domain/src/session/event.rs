@@ -223,6 +223,11 @@ impl Event {
             && self.body.field("partial") == Some(&Value::Bool(true))
     }
 
+    /// Whether it gives the session its first status, or a new one.
+    pub fn moves_status(&self) -> bool {
+        self.previous.is_some() || self.seq == 1
+    }
+
     /// The type under which webhooks hear of this event, if they do.
     pub fn webhook_type(&self) -> Option<String> {
         let name = match self.fact {

@@ -181,6 +181,9 @@ pub struct Session {
     /// Why its launcher has yet to start a worker, while it is claimable.
     #[serde(default)]
     pub launch_delay: Option<Delay>,
+    /// No session has been made to depend on it. False if it is older than this field.
+    #[serde(default)]
+    pub unawaited: bool,
 }
 
 /// The events that hold the current value of each of the session's texts.
@@ -269,6 +272,27 @@ impl Session {
         self.scheduling.concurrency.is_some()
             && self.claim.is_none()
             && (before.claim.is_some() || left_lane)
+    }
+
+    /// Whether another session may have to hear of this change: one that depends on it or shares
+    /// its concurrency key, its parent, or its children.
+    pub fn concerns_others(&self, before: &Self) -> bool {
+        let has_ended = self.status.is_finished() && !before.status.is_finished();
+        let is_alone = self.unawaited
+            && !self.has_children
+            && self.parent.is_none()
+            && self.scheduling.concurrency.is_none();
+        let cuts_off = (before.cut_off, before.archived_at) != (self.cut_off, self.archived_at);
+        (has_ended && !is_alone)
+            || self.makes_way(before)
+            || self.charges_parent(before)
+            || (cuts_off && self.has_children)
+    }
+
+    /// Whether its tokens count against its parent's limit, and have risen.
+    pub fn charges_parent(&self, before: &Self) -> bool {
+        self.parent.and(self.limits.tokens).is_some()
+            && self.totals.tokens() > before.totals.tokens()
     }
 
     /// Any other session has only the run that it holds.

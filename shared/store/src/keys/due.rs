@@ -1,4 +1,4 @@
-//! The due index, which backs every timer.
+//! The due index, which backs every timer and the outbox.
 
 use leasehold_domain::{
     agent::Agent, delivery::Delivery, folder::Stray, id::Digest, launch::Launch,
@@ -8,7 +8,7 @@ use leasehold_domain::{
 
 use super::millis;
 use crate::{
-    Key, Logged, Range, RawKey,
+    Key, Logged, QuietBus, Range, RawKey, Record,
     items::Overflow,
     schema::{DUE, Index},
 };
@@ -26,6 +26,16 @@ pub(crate) fn due_entry(key: &RawKey, at: Timestamp) -> (Index, String, String) 
 pub fn due(now: Timestamp) -> impl Iterator<Item = Range<Due>> {
     (0..SHARDS)
         .map(move |shard| Range::index(DUE, format!("{shard:x}")).to(format!("{}~", millis(now))))
+}
+
+pub fn quiet_bus() -> Key<QuietBus> {
+    Key::new("Z#bus".into(), "quiet")
+}
+
+impl Record for QuietBus {
+    fn key(&self) -> Key<Self> {
+        quiet_bus()
+    }
 }
 
 /// What a key in the due index belongs to.

@@ -15,6 +15,7 @@
 //! | `Q#workspace#environment#shard` | a share of its queue's counts |
 //! | `L#hash` | a credential's recent requests, counted for the rate limit |
 //! | `O#workspace#hash` | the requests that are open to a receiver's URL |
+//! | `Z#bus` | whether the bus has rules of the team's own |
 //! | `K`, `T`, `D`, `N`, `C`, `R`, `H` | a worker, task, delivery, task notice, concurrency key, receipt, schedule |
 
 mod config;

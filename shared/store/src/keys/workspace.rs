@@ -5,7 +5,7 @@ use std::time::Duration;
 use leasehold_domain::{
     agent::{Agent, AgentName, Revision},
     credential::{Credential, DefaultCredential},
-    delivery::{Delivery, Parcel},
+    delivery::{Delivery, DeliveryStatus, Parcel},
     id::*,
     schedule::{Firing, Schedule},
     task::{Task, TaskNotice},
@@ -347,8 +347,11 @@ impl Record for Delivery {
         vec![(LIST, scoped(self.workspace, format!("deliveries#{owner}")), order + &self.id.hex())]
     }
 
+    /// The first attempt leaves the entry where it was. An early one does no harm, and moving it
+    /// would cost two write units.
     fn due_at(&self) -> Option<Timestamp> {
-        self.due_at
+        let is_first = self.status == DeliveryStatus::Delivering && self.attempts == 1;
+        if is_first { Some(self.created_at) } else { self.due_at }
     }
 
     fn expires_at(&self) -> Option<Timestamp> {

@@ -74,6 +74,7 @@ impl Change {
             warned: Vec::new(),
             folder_opened: input.needs_folder.then_some(false),
             launch_delay: None,
+            unawaited: true,
         };
         let mut change = Self::new(session, world);
         change.logged = None;

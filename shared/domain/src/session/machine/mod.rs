@@ -118,6 +118,7 @@ impl Change {
                 self.stop_if_over_budget();
             }
             Command::Follow => self.session.followed = true,
+            Command::Await => self.session.unawaited = false,
             Command::Launch(report, body) => self.note_launch(*report, body),
             Command::Abandon(error) => self.abandon(error),
         }
