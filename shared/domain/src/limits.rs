@@ -28,6 +28,14 @@ impl Invalid {
     pub fn new(message: impl Into<String>) -> Self {
         Self::Value(message.into())
     }
+
+    /// Says which part of a request is at fault.
+    pub fn within(self, part: &str) -> Self {
+        match self {
+            Self::Value(message) => Self::Value(format!("{part}: {message}")),
+            Self::TooLarge(message) => Self::TooLarge(format!("{part}: {message}")),
+        }
+    }
 }
 
 pub fn size(field: &str, bytes: usize, limit: usize) -> Result<(), Invalid> {

@@ -63,7 +63,7 @@ impl Engine {
             let mut draft = match plan.subject {
                 Subject::Existing(target) => self.load(&target, fetched).await?,
                 Subject::New(workspace, agent, input) => {
-                    self.create(workspace, agent, input, fetched).await?
+                    self.create(workspace, agent, input, plan.place, fetched).await?
                 }
             };
             if let Some(range) = &plan.counted {

@@ -7,6 +7,7 @@ use leasehold_domain::{
     id::*,
     linear::{Forwarding, issue_lock},
     session::*,
+    time::Timestamp,
 };
 use leasehold_store::{Fetched, RawKey, keys};
 
@@ -24,6 +25,7 @@ impl Engine {
         workspace: WorkspaceId,
         agent: AgentId,
         input: &Input,
+        place: Option<(SessionId, Timestamp)>,
         mut fetched: Fetched,
     ) -> Result<Draft> {
         let agent = fetched.value(&keys::agent(workspace, agent))?;
@@ -69,11 +71,11 @@ impl Engine {
         input.restrictions = caveats.restrictions;
         input.needs_folder = needs_folder;
 
-        let id = SessionId::generate();
+        let id = place.map_or_else(SessionId::generate, |(id, _)| id);
         tracing::Span::current().record("sessionId", tracing::field::display(id));
         let dependencies = self.initial_dependencies(workspace, &input).await?;
-        let mut world =
-            World { dependencies, ..World::new(self.now(), Some(&agent), rand::random()) };
+        let now = place.map_or(self.now(), |(_, at)| at);
+        let mut world = World { dependencies, ..World::new(now, Some(&agent), rand::random()) };
         if let Some(Concurrency { key, limit }) = input.timing.concurrency() {
             world.slot_free = fetched
                 .value(&keys::slots(workspace, key))?

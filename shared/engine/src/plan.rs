@@ -4,9 +4,10 @@ use std::ops::{Deref, DerefMut};
 
 use leasehold_domain::{
     Result,
-    id::{AgentId, WorkspaceId},
+    id::{AgentId, SessionId, WorkspaceId},
     session::*,
     task::TaskNotice,
+    time::Timestamp,
 };
 use leasehold_store::{Fetched, Once, Range, RawKey, Stored, Transaction};
 
@@ -31,6 +32,7 @@ pub struct Plan<'a> {
     pub(crate) counted: Option<Range<()>>,
     pub(crate) with_config: bool,
     pub(crate) will_log: bool,
+    pub(crate) place: Option<(SessionId, Timestamp)>,
 }
 
 impl<'a> Plan<'a> {
@@ -51,6 +53,7 @@ impl<'a> Plan<'a> {
             counted: None,
             with_config: false,
             will_log: false,
+            place: None,
         }
     }
 
@@ -72,6 +75,11 @@ impl<'a> Plan<'a> {
     /// Puts the number of items in a small range in [`Draft::counted`].
     pub fn counting<T>(self, range: Range<T>) -> Self {
         Self { counted: Some(range.untyped()), ..self }
+    }
+
+    /// Gives a new session its id and time, and so its place in the queue, ahead of its commit.
+    pub fn placed(self, id: SessionId, at: Timestamp) -> Self {
+        Self { place: Some((id, at)), ..self }
     }
 
     /// Says that events are likely, so that who listens is read in the first round trip.

@@ -44,6 +44,11 @@ impl Idempotency {
         }
     }
 
+    /// For one of the parts of a request that each have a result of their own.
+    pub fn part(self, index: usize) -> Self {
+        Self { key: Digest::derive(&[&self.key.hex(), &index.to_string()]), ..self }
+    }
+
     pub fn lasting(self) -> Self {
         Self { lasting: true, ..self }
     }

@@ -21,6 +21,7 @@ records! {
     Claim by id {
         0 id, 1 worker, 2 owner, 3 phase, 4 triggers, 5 claimed_at, 6 lease_seconds, 7 expires_at,
         8 seen_at, 9 silence_seconds, 10 deadline, 11 follows_up, 12 tools_only, 13 unannounced,
+        14 last_batch,
     }
     Run by number {
         0 number, 1 queued_at, 2 started_at, 3 input, 4 usage, 5 active_ms, 6 stop, 7 end,

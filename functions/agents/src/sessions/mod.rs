@@ -1,5 +1,6 @@
 //! What a session's creator calls.
 
+mod batch;
 mod changes;
 mod commands;
 mod create;
@@ -18,11 +19,11 @@ use crate::{AGENT, SESSION, WORKSPACE, session_function as function};
 
 pub fn functions() -> Vec<Function> {
     vec![
-        function("create-session").also(&[Need::Secret]).at(AGENT).post(
-            "/sessions",
-            create::create,
-            "Create a session",
-        ),
+        function("create-session")
+            .also(&[Need::Secret])
+            .at(AGENT)
+            .post("/sessions", create::create, "Create a session")
+            .post("/session-batches", batch::create, "Create several sessions"),
         function("list-sessions")
             .at(AGENT)
             .get("/sessions", read::of_agent, "List an agent's sessions")

@@ -2,6 +2,7 @@
 
 mod acting;
 mod activity;
+mod activity_batch;
 mod annotate;
 mod claim;
 mod complete;
@@ -55,7 +56,11 @@ pub fn functions() -> Vec<Function> {
             annotate::annotate,
             "Set a session's plan or external URL",
         ),
-        on_session("activity").post("/activities", activity::report, "Report an activity"),
+        on_session("activity").post("/activities", activity::report, "Report an activity").post(
+            "/activity-batches",
+            activity_batch::report,
+            "Report several activities",
+        ),
         Function::new("credential", &[Need::Read, Need::Secret]).at(WORKER_SESSION).post(
             "/credential",
             credential::get,

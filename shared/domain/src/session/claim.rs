@@ -58,6 +58,9 @@ pub struct Claim {
     /// It was handed to a worker that has not yet heard of it.
     #[serde(default)]
     pub unannounced: bool,
+    /// The number of the holder's last [`Batch`](super::Batch), and a hash of its contents.
+    #[serde(default)]
+    pub last_batch: Option<(u32, u32)>,
 }
 
 impl Claim {

@@ -3,7 +3,7 @@
 use serde_json::Value;
 
 use super::{
-    ActivityKind, Body, Claimant, Dependencies, LEASE_SECONDS, MAX_OPEN_CALLS, Phase, Seq,
+    ActivityKind, Batch, Body, Claimant, Dependencies, LEASE_SECONDS, MAX_OPEN_CALLS, Phase, Seq,
     Settlement, Status, Usage,
 };
 use crate::{
@@ -108,6 +108,7 @@ pub enum Work {
     },
     /// A tool call. Unless its policy is `auto`, it parks the session.
     Call(Body, Policy),
+    Batch(Batch),
     /// Gives the result ahead of the run's end.
     Summarize(Body),
     /// The messages up to this one have reached the agent, and need no run of their own.
@@ -247,6 +248,7 @@ impl Work {
                 limits::size("data.id", id.map_or(0, str::len), 128)?;
                 body.validate("message and data together")
             }
+            Self::Batch(batch) => batch.validate(),
             Self::Summarize(body) => body.validate("summary"),
             Self::Answer(_, body) => body.validate("an event"),
             Self::End(Outcome::Result(Some(body)) | Outcome::Question(Some(body))) => {

@@ -1,5 +1,6 @@
 //! Sessions: their state, the commands that change it, and the log of what happened.
 
+mod batch;
 mod claim;
 mod command;
 mod event;
@@ -14,6 +15,7 @@ mod state;
 mod target;
 mod turn;
 
+pub use batch::*;
 pub use claim::*;
 pub use command::*;
 pub use event::*;

@@ -51,6 +51,8 @@ pub enum Refusal {
     TooManyCalls,
     #[error("the session's log has reached its limit of {} events", super::MAX_EVENTS)]
     LogFull,
+    #[error("this is neither the claim's next batch, which is number {0}, nor a repeat")]
+    BatchOutOfOrder(u32),
     #[error("illegal transition from {0} to {1}")]
     IllegalTransition(&'static str, &'static str),
     #[error("another worker holds this session")]
@@ -89,6 +91,7 @@ impl Refusal {
             Self::StaleHeartbeat => "heartbeat_precondition_failed",
             Self::NotDriven => "session_not_driven",
             Self::LogFull => "too_many_events",
+            Self::BatchOutOfOrder(_) => "batch_out_of_order",
             Self::TooManyCalls => "too_many_tool_calls",
             Self::IllegalTransition(..) => "illegal_transition",
             Self::HeldByAnother => "held_by_another_worker",

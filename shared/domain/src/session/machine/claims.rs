@@ -44,6 +44,7 @@ impl Change {
             follows_up: by.follows_up,
             tools_only: false,
             unannounced: false,
+            last_batch: None,
         });
         session.ended_claim = None;
         if let (Lane::Environment(_), Some(run), false) = (session.lane, &mut session.run, late) {
@@ -128,6 +129,7 @@ impl Change {
                 }
             }
             Work::Call(body, policy) => self.call_tool(body, *policy)?,
+            Work::Batch(batch) => self.report_batch(holder, batch)?,
             Work::Summarize(summary) => {
                 let seq = self.log_result(summary);
                 self.session.notes.result = Some(seq);
@@ -193,6 +195,7 @@ impl Change {
         (claim.triggers, claim.silence_seconds) = (to.triggers, to.silence_seconds);
         claim.set_lease(claim.lease_seconds, self.world.now);
         claim.unannounced = !restarted;
+        claim.last_batch = None;
         session.fence += 1;
         if let Some(last) = run.handout {
             let Handout { number, owner, owners, worker, contested, .. } = Handout::next(run, to);

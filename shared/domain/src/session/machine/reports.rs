@@ -6,7 +6,7 @@ use super::Change;
 use crate::{
     config::Restriction,
     id::Digest,
-    session::{ActivityKind, Body, Fact, MAX_EVENTS, Mark, Seq},
+    session::{ActivityKind, Batch, Body, Fact, Holder, MAX_EVENTS, Mark, Refusal, Seq},
 };
 
 /// The session's item must stay small. A field beyond these is warned of each time that it comes.
@@ -41,6 +41,24 @@ impl Change {
         if kind == ActivityKind::AwaitingInput && self.session.stop_reason().is_none() {
             self.ask(Some(seq));
         }
+    }
+
+    /// A batch that has been taken before adds nothing.
+    pub(super) fn report_batch(&mut self, holder: Holder, batch: &Batch) -> Result<(), Refusal> {
+        let claim = self.session.claim.as_mut().ok_or(Refusal::NotHolder)?;
+        let this = (batch.number, hash(&batch.contents()));
+        let last = claim.last_batch.map_or(0, |(number, _)| number);
+        if batch.number < last || claim.last_batch == Some(this) {
+            return Ok(());
+        }
+        if batch.number - 1 != last {
+            return Err(Refusal::BatchOutOfOrder(last.saturating_add(1)));
+        }
+        claim.last_batch = Some(this);
+        batch
+            .activities
+            .iter()
+            .try_for_each(|(work, usage)| self.work(holder, work, usage.as_ref()))
     }
 
     /// Also keeps track of the agent's last message.
