@@ -168,5 +168,6 @@ async fn delete(State(app): State<App>, Auth(as_worker): Auth<WorkerRef>) -> Res
     app.store().update(&worker.key(), "worker", mark).await?;
     app.hurry(worker.key().raw(), remove_at).await;
     workers::evict(&app, &worker).await?;
+    app.hang_up_on(worker.workspace, worker.id).await;
     Ok(NoContent)
 }

@@ -1,9 +1,10 @@
-//! The functions that no request reaches: four queue consumers and the sweeper.
+//! The functions that the HTTP API does not reach: four queue consumers, the sweeper and the doorbell.
 
 mod batch;
 mod census;
 mod delivery;
 
+pub mod doorbell;
 mod fan_out;
 mod launches;
 mod outgoing;
@@ -40,11 +41,13 @@ pub enum Background {
     Linear,
     Timers,
     Sweeper,
+    /// Serves the WebSocket API.
+    Doorbell,
 }
 
 impl Background {
-    pub const ALL: [Self; 5] =
-        [Self::FanOut, Self::Deliver, Self::Linear, Self::Timers, Self::Sweeper];
+    pub const ALL: [Self; 6] =
+        [Self::FanOut, Self::Deliver, Self::Linear, Self::Timers, Self::Sweeper, Self::Doorbell];
 
     /// The function's handler setting.
     pub fn name(self) -> &'static str {
@@ -54,17 +57,18 @@ impl Background {
             Self::Linear => "linear",
             Self::Timers => "timers",
             Self::Sweeper => "sweeper",
+            Self::Doorbell => "doorbell",
         }
     }
 
-    /// The queue that feeds it. The sweeper runs on a schedule instead.
+    /// The queue that feeds it, if one does.
     pub fn queue(self) -> Option<&'static str> {
         match self {
             Self::FanOut => Some("events"),
             Self::Deliver => Some("deliveries"),
             Self::Linear => Some("linear"),
             Self::Timers => Some("timers"),
-            Self::Sweeper => None,
+            Self::Sweeper | Self::Doorbell => None,
         }
     }
 
@@ -75,6 +79,7 @@ impl Background {
             Self::Deliver => vec![Read, Write, Update, QueueDeliveries, Secret],
             Self::Linear => vec![Read, Write, QueueForwarding, Secret],
             Self::Timers => [Need::SESSIONS, &[CloseLanes, DeleteObjects]].concat(),
+            Self::Doorbell => vec![Read, Write, Meter, Ring],
             Self::Sweeper => {
                 let more = [QueueDeliveries, QueueForwarding, CloseLanes, DeleteObjects, ListRules];
                 [Need::SESSIONS, &more].concat()
@@ -92,6 +97,15 @@ impl Background {
             // A little more than the interval, since a schedule fires anywhere in its minute.
             sweeper::sweep(app, SWEEP_INTERVAL + SWEEP_INTERVAL / 2).instrument(span).await?;
             return Ok(json!({}));
+        }
+        if self == Self::Doorbell {
+            let event = serde_json::from_value(event.payload)?;
+            return Ok(match doorbell::answer(app, &event).instrument(span).await {
+                Ok(()) => json!({ "statusCode": 200 }),
+                Err(problem) => {
+                    json!({ "statusCode": problem.status.as_u16(), "body": problem.message })
+                }
+            });
         }
         let messages = batch::messages(serde_json::from_value(event.payload)?);
         Ok(json!(batch::response(self.consume(app, &messages, &event.context.request_id).await)))

@@ -19,6 +19,9 @@ pub async fn run_job(app: &App, job: Job) -> Result<()> {
     }
     match job {
         Job::Park { workspace, lane, key } => app.park(workspace, lane, key).await,
+        Job::Ring { workspace, session, round, .. } => {
+            app.ring_again(workspace, session, round).await
+        }
         Job::Due { key, .. } => match Due::of(key) {
             Some(due) => attend(app, due).await,
             None => Ok(()),

@@ -14,12 +14,13 @@ export interface Deployment {
   readonly launchers?: Launchers;
   readonly oidc: OidcProps;
   readonly publicUrl: string;
+  readonly doorbellUrl?: string;
   readonly metricsStack: string;
 }
 
 export function environmentOf(
   settings: Settings,
-  { storage, messaging, lanes, launchers, oidc, publicUrl, metricsStack }: Deployment,
+  { storage, messaging, lanes, launchers, oidc, publicUrl, doorbellUrl, metricsStack }: Deployment,
 ): Record<string, string> {
   const variables: Record<string, string | number | boolean | undefined> = {
     LEASEHOLD_TABLE: storage.table.tableName,
@@ -35,6 +36,7 @@ export function environmentOf(
     LEASEHOLD_OIDC_JWKS_URL: oidc.jwksUrl,
     LEASEHOLD_OIDC_CLIENT_ID: oidc.clientId,
     LEASEHOLD_PUBLIC_URL: publicUrl,
+    LEASEHOLD_DOORBELL_URL: doorbellUrl,
     LEASEHOLD_METRICS_STACK: metricsStack,
     LEASEHOLD_WORKER_SILENCE_SECONDS: settings.workerSilenceSeconds,
     LEASEHOLD_RATE_LIMIT: settings.rateLimit,

@@ -8,6 +8,7 @@ import { Architecture, type Code, Function as Lambda, RecursiveLoop, Runtime } f
 import { type NagPackSuppression, NagSuppressions } from 'cdk-nag';
 import { Construct } from 'constructs';
 
+import { CONNECTION_WILDCARD } from './doorbell';
 import { LANE_WILDCARD } from './lanes';
 import { type Launchers, TASK_WILDCARD } from './launchers';
 import { logsAndRole } from './logs';
@@ -23,6 +24,7 @@ const CONSUME = ['sqs:DeleteMessage', 'sqs:GetQueueAttributes', 'sqs:ReceiveMess
 
 /** Why these resources of the manifest are named with a wildcard. */
 const WILDCARDS: Record<string, NagPackSuppression> = {
+  connections: CONNECTION_WILDCARD,
   lanes: LANE_WILDCARD,
   objects: OBJECT_WILDCARD,
   rules: RULE_WILDCARD,
@@ -85,7 +87,7 @@ export class ManifestFunction extends Construct {
       role,
     });
 
-    if (!isBackground(spec)) {
+    if (spec.routes.length > 0) {
       // One statement for the whole API: one for each route could pass the policy's 20 KB.
       this.lambda.addPermission('Gateway', {
         principal: new ServicePrincipal('apigateway.amazonaws.com'),

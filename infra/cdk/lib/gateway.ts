@@ -23,6 +23,11 @@ const ACCESS_LOG = {
 /** An account's default in 13 regions. A stage that asks for more fails to deploy. */
 const LOWEST_BURST_QUOTA = 1250;
 
+export function throttleOf({ gatewayRateLimit, gatewayBurstLimit }: Settings): { rateLimit: number; burstLimit: number } {
+  const burstLimit = gatewayBurstLimit ?? Math.min(2 * gatewayRateLimit, LOWEST_BURST_QUOTA);
+  return { rateLimit: gatewayRateLimit, burstLimit };
+}
+
 export class Gateway extends Construct {
   readonly api: HttpApi;
 
@@ -40,11 +45,10 @@ export class Gateway extends Construct {
         maxAge: Duration.hours(2),
       },
     });
-    const burstLimit = settings.gatewayBurstLimit ?? Math.min(2 * settings.gatewayRateLimit, LOWEST_BURST_QUOTA);
     new HttpStage(this, 'Stage', {
       httpApi: this.api,
       autoDeploy: true,
-      throttle: { rateLimit: settings.gatewayRateLimit, burstLimit },
+      throttle: throttleOf(settings),
       accessLogSettings: {
         destination: new LogGroupLogDestination(logGroupIn(this, settings.logRetentionDays)),
         format: AccessLogFormat.custom(JSON.stringify(ACCESS_LOG)),

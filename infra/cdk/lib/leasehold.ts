@@ -14,6 +14,7 @@ import { keepBusApart } from './bus-name';
 import { codeByBinary } from './code';
 import { Cognito } from './cognito';
 import { dashboardOf } from './dashboard';
+import { Doorbell } from './doorbell';
 import { environmentOf } from './environment';
 import { ManifestFunction, type Surroundings } from './function';
 import { Gateway } from './gateway';
@@ -59,6 +60,8 @@ export class Leasehold extends Construct {
     const storage = new Storage(this, 'Storage', manifest.table);
     const messaging = new Messaging(this, 'Messaging', manifest);
     const { api } = new Gateway(this, 'Gateway', settings);
+    const doorbell = new Doorbell(this, 'Doorbell', settings);
+    const doorbellUrl = manifest.functions.some(({ sockets }) => sockets) ? doorbell.url : undefined;
     const publicUrl = settings.publicUrl?.replace(/\/+$/, '') ?? api.apiEndpoint;
     // An API's id is ten characters, unique in its region, and never changes.
     const uniqueName = `leasehold-${api.apiId}`;
@@ -81,7 +84,7 @@ export class Leasehold extends Construct {
       queues,
       apiId: api.apiId,
       code: codeByBinary(this, settings),
-      environment: environmentOf(settings, { storage, messaging, lanes, launchers, oidc, publicUrl, metricsStack }),
+      environment: environmentOf(settings, { storage, messaging, lanes, launchers, oidc, publicUrl, doorbellUrl, metricsStack }),
       ecsCaller: launchers?.caller,
       arns: new Map([
         ['table', [storage.table.tableArn]],
@@ -92,6 +95,7 @@ export class Leasehold extends Construct {
         ['objects', [storage.bucket.arnForObjects('*')]],
         ['bus', [messaging.bus.eventBusArn]],
         ['rules', ['*']],
+        ['connections', doorbell.connectionArns],
         ['lanes', [lanes.arnPattern]],
         ...queues.map(({ spec, queue }): [string, string[]] => [`queue:${spec.name}`, [queue.queueArn]]),
       ]),
@@ -114,6 +118,7 @@ export class Leasehold extends Construct {
       return own;
     });
     new Routes(this, 'Routes', api.apiId, functions);
+    for (const { lambda } of functions.filter(({ spec }) => spec.sockets)) doorbell.servedBy(lambda);
 
     const watched = {
       metricsStack,

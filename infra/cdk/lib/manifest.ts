@@ -38,6 +38,8 @@ export interface FunctionSpec {
   readonly timeoutSeconds: number;
   readonly waits: boolean;
   readonly scheduleSeconds: number | null;
+  /** Whether it serves the WebSocket API. */
+  readonly sockets?: boolean;
   readonly permissions: readonly { readonly resource: string; readonly actions: readonly string[] }[];
   readonly routes: readonly string[];
 }
@@ -45,7 +47,7 @@ export interface FunctionSpec {
 export const MANIFEST: Manifest = generated;
 
 export function isBackground(spec: FunctionSpec): boolean {
-  return spec.routes.length === 0;
+  return spec.routes.length === 0 && !spec.sockets;
 }
 
 /** Finds something that another part of the manifest, or a setting, refers to by name. */

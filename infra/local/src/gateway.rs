@@ -23,8 +23,8 @@ use crate::{FUNCTION, issuer::JWKS_PATH};
 /// instead of a broken pipe.
 const DRAINED_BYTES: usize = 16 * REQUEST_BYTES;
 
-/// `objects` is the bucket, whose bodies are streamed.
-pub(crate) async fn serve(listener: TcpListener, app: App, jwks: Value, objects: Router) {
+/// `unbuffered` has the bucket and the doorbell.
+pub(crate) async fn serve(listener: TcpListener, app: App, jwks: Value, unbuffered: Router) {
     let apis = leasehold_manifest::served();
     let mut router = Router::new().route(JWKS_PATH, get(Json(jwks)));
     for api in &apis {
@@ -54,7 +54,7 @@ pub(crate) async fn serve(listener: TcpListener, app: App, jwks: Value, objects:
     });
     let listener = listener.tap_io(|connection| drop(connection.set_nodelay(true)));
     let router = router.layer(middleware::map_request(buffer)).layer(middleware::from_fn(cors));
-    if let Err(error) = axum::serve(listener, router.merge(objects)).await {
+    if let Err(error) = axum::serve(listener, router.merge(unbuffered)).await {
         tracing::error!(%error, "the gateway stopped");
     }
 }

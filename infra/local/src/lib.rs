@@ -11,6 +11,7 @@ mod gateway;
 mod issuer;
 mod mappings;
 mod processes;
+mod sockets;
 
 use std::{
     net::{Ipv4Addr, SocketAddr},
@@ -23,7 +24,7 @@ use leasehold_auth::{AuthSettings, SecretSource};
 use leasehold_background::{Background, Message, look_at_every_machine};
 use leasehold_domain::{launch::Launchers, worker::DEFAULT_SILENCE_SECONDS};
 use leasehold_egress::Policy;
-use leasehold_engine::EngineSettings;
+use leasehold_engine::{DoorbellSettings, EngineSettings};
 use leasehold_http::{App, Settings};
 use leasehold_service::machines::Machines;
 use leasehold_store::{Clock, SystemClock};
@@ -112,6 +113,7 @@ impl Options {
 pub struct Stack {
     pub ready: Ready,
     pub issuer: Issuer,
+    pub connections: aws::Connections,
     app: App,
     processes: Option<Processes>,
     _tasks: JoinSet<()>,
@@ -131,7 +133,8 @@ impl Stack {
         // Nothing outside this process can put a rule on the embedded bus.
         let publishes_unheard =
             !matches!(options.aws, aws::Backend::Embedded { intercept: None, .. });
-        let (config, resources) = aws::start(options.aws, &folder, &secret, &mut tasks).await?;
+        let aws::Started { config, resources, connections, connector } =
+            aws::start(options.aws, &folder, &secret, &mut tasks).await?;
         let (bucket, objects) = bucket::open(&folder, &secret, &url)?;
         let settings = Settings {
             public_url: url.clone(),
@@ -145,6 +148,10 @@ impl Stack {
                 deliveries_queue_url: resources.queue_url("deliveries"),
                 linear_queue_url: resources.queue_url("linear"),
                 lane_queue_url_prefix: resources.queue_url("lane-"),
+                doorbell: Some(DoorbellSettings {
+                    url: url.replacen("http", "ws", 1) + sockets::PATH,
+                    http: Some(connector),
+                }),
                 worker_silence_seconds: options.worker_silence_seconds,
                 metrics_stack: None,
             },
@@ -166,12 +173,13 @@ impl Stack {
             }
             Provider::Other(machines) => machines,
         });
-        tasks.spawn(gateway::serve(listener, app.clone(), issuer.jwks(), objects));
+        let unbuffered = objects.merge(sockets::router(app.clone(), connections.clone()));
+        tasks.spawn(gateway::serve(listener, app.clone(), issuer.jwks(), unbuffered));
         mappings::start(&mut tasks, &app, &config, &resources, options.sweep_every);
 
         look_at_every_machine(&app).await.map_err(failed("could not read the launchers"))?;
         let ready = bootstrap::run(&app, &folder, &issuer, url).await?;
-        Ok(Self { ready, issuer, app, processes, _tasks: tasks, _lock: lock })
+        Ok(Self { ready, issuer, connections, app, processes, _tasks: tasks, _lock: lock })
     }
 
     pub async fn sweep(&self) -> leasehold_domain::Result<()> {

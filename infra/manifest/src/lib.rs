@@ -84,6 +84,9 @@ pub struct Function {
     /// Whether its requests may wait, so that its concurrency must be capped.
     pub waits: bool,
     pub schedule_seconds: Option<u64>,
+    /// Whether it serves the WebSocket API.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub sockets: bool,
     pub permissions: Vec<Permission>,
     /// Each is a method and a path, as API Gateway writes a route key.
     pub routes: Vec<String>,
@@ -101,6 +104,7 @@ pub fn manifest() -> Manifest {
         timeout_seconds: API_TIMEOUT_SECONDS,
         waits: function.waits,
         schedule_seconds: None,
+        sockets: false,
         permissions: permissions::of(&function.needs),
         routes: gateway_routes(function),
         sample: function.routes.first().map(route_key),
@@ -110,7 +114,8 @@ pub fn manifest() -> Manifest {
         binary: leasehold_background::BINARY,
         timeout_seconds: BACKGROUND_TIMEOUT_SECONDS,
         waits: false,
-        schedule_seconds: function.queue().is_none().then_some(SWEEP_INTERVAL.as_secs()),
+        schedule_seconds: (function == Background::Sweeper).then_some(SWEEP_INTERVAL.as_secs()),
+        sockets: function == Background::Doorbell,
         permissions: permissions::of(&function.needs()),
         routes: Vec::new(),
         sample: None,

@@ -7,7 +7,8 @@ use serde::Serialize;
 
 #[derive(Debug, Serialize)]
 pub struct Permission {
-    /// `table`, `indexes`, `bus`, `rules`, `secret`, `bucket`, `objects`, `lanes`, or `queue:` and a queue's name.
+    /// `table`, `indexes`, `bus`, `rules`, `secret`, `bucket`, `objects`, `lanes`, `connections`,
+    /// or `queue:` and a queue's name.
     pub resource: &'static str,
     pub actions: BTreeSet<&'static str>,
 }
@@ -36,6 +37,7 @@ fn grants(need: Need) -> &'static [(&'static str, &'static str)] {
         Need::WakeLanes => &[("lanes", "sqs:SendMessage")],
         Need::WaitOnLanes => &[("lanes", "sqs:ReceiveMessage"), ("lanes", "sqs:DeleteMessage")],
         Need::CloseLanes => &[("lanes", "sqs:DeleteQueue")],
+        Need::Ring => &[("connections", "execute-api:ManageConnections")],
         // Without the right to list, S3 answers 403 for a missing object, and not 404.
         Need::ReadObjects => &[("objects", "s3:GetObject"), ("bucket", "s3:ListBucket")],
         Need::WriteObjects => &[("objects", "s3:PutObject")],

@@ -9,6 +9,7 @@ pub mod credential;
 pub mod delivery;
 pub mod destination;
 pub mod dialect;
+pub mod doorbell;
 pub mod environment;
 mod error;
 pub mod folder;

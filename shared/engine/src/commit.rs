@@ -1,7 +1,7 @@
 //! The one loop by which a session changes: load, decide, commit, retry, announce.
 
 use futures::{future::OptionFuture, join};
-use leasehold_domain::{ErrorKind, Result, id::SessionId, session::*};
+use leasehold_domain::{ErrorKind, Result, doorbell::holder_to_ring, id::SessionId, session::*};
 use leasehold_store::{
     Audience, Fetched, Logged, Once, PageRequest, PastRun, Transaction, keys, retrying,
 };
@@ -181,7 +181,7 @@ impl Engine {
         Ok(Committed { applied, before, outbox })
     }
 
-    /// Tells the bus, the lane and the timers, before the reply: Lambda freezes after it. None
+    /// Tells the bus, the workers and the timers, before the reply: Lambda freezes after it. None
     /// of this can fail the request, because the sweeper would get there in the end.
     pub(crate) async fn announce(&self, Committed { applied, before, outbox }: &Committed) {
         let Applied { session, events, .. } = applied;
@@ -192,15 +192,18 @@ impl Engine {
         events.iter().for_each(|event| self.measure_event(session, event));
         let wake_lane = async {
             if events.iter().any(Event::moves_status) && session.status.is_claimable() {
-                self.send_hint(session.workspace, session.lane, session.id).await;
+                let hint = self.send_hint(session.workspace, session.lane, session.id);
+                join!(hint, self.ring_idlers(session, 0));
             }
         };
+        let holder = before.as_ref().and_then(|before| holder_to_ring(before, session, events));
+        let wake_holder = OptionFuture::from(holder.map(|it| self.ring_holder(session, it)));
         let set_timer = async {
             if session.check_at != before.as_ref().and_then(|before| before.check_at) {
                 self.set_timer(session).await;
             }
         };
-        join!(self.publish(outbox), wake_lane, set_timer);
+        join!(self.publish(outbox), wake_lane, wake_holder, set_timer);
     }
 
     fn measure_event(&self, session: &Session, event: &Event) {

@@ -9,12 +9,13 @@
 //! | `gates`, `family` | What one session's change means for others |
 //! | `commit` | Load, decide, commit, retry and announce |
 //! | `load`, `create`, `listeners`, `views`, `tasks` | The parts of that |
-//! | `plan`, `log`, `liveness`, `credentials`, `bus`, `queues`, `metrics` | What those stand on |
+//! | `plan`, `log`, `liveness`, `credentials`, `bus`, `queues`, `doorbell`, `metrics` | What those stand on |
 
 mod bus;
 mod commit;
 mod create;
 mod credentials;
+mod doorbell;
 mod family;
 mod gates;
 mod harnesses;
@@ -43,6 +44,7 @@ use leasehold_store::{Cache, Store};
 
 pub use bus::{EVENT_SOURCE, Envelope, OUTBOX_RESOURCE};
 pub use credentials::credential_for;
+pub use doorbell::DoorbellSettings;
 pub use harnesses::{harness, lineage};
 pub use lanes::Taker;
 pub use log::{EventPage, EventQuery};
@@ -67,6 +69,8 @@ pub struct EngineSettings {
     pub linear_queue_url: String,
     /// A lane's queue is at this URL followed by 32 hex digits.
     pub lane_queue_url_prefix: String,
+    /// Without it, workers wait in long polls.
+    pub doorbell: Option<DoorbellSettings>,
     pub worker_silence_seconds: u32,
     /// The `Stack` dimension of the CloudWatch metrics. Without it none are written.
     pub metrics_stack: Option<String>,
@@ -79,6 +83,7 @@ pub struct Engine {
     sqs: OnceLock<aws_sdk_sqs::Client>,
     patient_sqs: OnceLock<aws_sdk_sqs::Client>,
     bus: OnceLock<aws_sdk_eventbridge::Client>,
+    gateway: OnceLock<aws_sdk_apigatewaymanagement::Client>,
     bus_is_quiet: Cache<(), bool>,
     lanes: lanes::LaneMemory,
     /// Sessions that this process has just changed, so that its own streams need not wait.
@@ -88,9 +93,9 @@ pub struct Engine {
 impl Engine {
     /// Each client is built when it is first used, which keeps a cold start short.
     pub fn new(settings: EngineSettings, store: Store, aws: SdkConfig) -> Self {
-        let (sqs, patient_sqs, bus, bus_is_quiet, lanes) = Default::default();
+        let (sqs, patient_sqs, bus, gateway, bus_is_quiet, lanes) = Default::default();
         let changes = tokio::sync::broadcast::Sender::new(256);
-        Self { settings, store, aws, sqs, patient_sqs, bus, bus_is_quiet, lanes, changes }
+        Self { settings, store, aws, sqs, patient_sqs, bus, gateway, bus_is_quiet, lanes, changes }
     }
 
     pub fn store(&self) -> &Store {

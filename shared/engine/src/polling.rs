@@ -1,4 +1,5 @@
-//! Long polls. One reads the lane's index once, and then blocks on the lane's queue.
+//! Waiting for work. A long poll reads the lane's index once, and then blocks on the lane's queue.
+//! A worker that is on the doorbell is listed as idle instead.
 
 use std::time::Duration;
 
@@ -7,11 +8,13 @@ use futures::{
     join,
 };
 use leasehold_domain::{
-    Result,
+    Error, Result,
+    doorbell::Idler,
     id::{SessionId, WorkspaceId},
     session::{Bid, Claimant, Lane, Session},
+    worker::Worker,
 };
-use leasehold_store::{Hit, Page};
+use leasehold_store::{Fetched, Hit, Page, Record, keys};
 use tokio::time::{Instant, sleep_until, timeout_at};
 
 use crate::{
@@ -90,6 +93,34 @@ impl Engine {
         Ok(found)
     }
 
+    /// A look that does not wait. If it finds nothing, the worker is rung for the next session.
+    /// `fetched` has its bell.
+    pub async fn look_or_idle(
+        &self,
+        worker: &Worker,
+        fetched: &Fetched,
+        limit: usize,
+    ) -> Result<Vec<Session>> {
+        let Worker { workspace, id, .. } = *worker;
+        let bell = fetched.value(&keys::bell(workspace, id))?.filter(|it| self.now() < it.until);
+        let not_connected =
+            || Error::conflict("doorbell_not_connected", "the worker is not on the doorbell");
+        let idler = Idler(bell.ok_or_else(not_connected)?);
+        let look = || self.look(Search::new(workspace, worker.lane(), None), limit);
+        let mut found = look().await?;
+        let mut is_listed = self.store.value(&idler.key()).await?.as_ref() == Some(&idler);
+        if found.is_empty() && !is_listed {
+            self.store.put(&idler).await?;
+            is_listed = true;
+            // A session that came meanwhile found nobody to ring.
+            found = look().await?;
+        }
+        if !found.is_empty() && is_listed {
+            self.store.remove(&idler.key()).await?;
+        }
+        Ok(found)
+    }
+
     async fn wait(&self, workspace: WorkspaceId, lane: Lane, until: Instant) -> Result<Woken> {
         let left = until.saturating_duration_since(Instant::now());
         if left.is_zero() {
@@ -114,7 +145,7 @@ impl Engine {
         ids.dedup();
         let mut sessions = self.current(workspace, &ids).await?;
         sessions.retain(|session| session.status.is_claimable() && session.lane == lane);
-        sessions.sort_by_cached_key(leasehold_store::keys::rank);
+        sessions.sort_by_cached_key(keys::rank);
         Ok(Woken::By(hints, sessions))
     }
 

@@ -32,11 +32,13 @@ pub enum Job {
     Due { key: RawKey, at: Timestamp },
     /// A poll had to skip sessions that a full concurrency key holds back.
     Park { workspace: WorkspaceId, lane: Lane, key: Digest },
+    /// Workers were rung for a session, and one should have claimed it by now.
+    Ring { workspace: WorkspaceId, session: SessionId, round: u8, at: Timestamp },
 }
 
 impl Job {
     pub fn not_before(&self) -> Option<Timestamp> {
-        let Self::Due { at, .. } = self else { return None };
+        let (Self::Due { at, .. } | Self::Ring { at, .. }) = self else { return None };
         Some(*at)
     }
 }
@@ -62,16 +64,7 @@ fn note(what: &str, outcome: std::result::Result<impl Sized, impl std::error::Er
 
 impl Engine {
     fn lane_url(&self, workspace: WorkspaceId, lane: Lane) -> String {
-        let name = match lane {
-            Lane::Cloud(agent) => agent.to_string(),
-            Lane::Local(agent, owner) => format!("{agent}{owner}"),
-            Lane::Environment(environment) => environment.to_string(),
-        };
-        format!(
-            "{}{}",
-            self.settings.lane_queue_url_prefix,
-            Digest::derive(&[&workspace.hex(), &name]).hex()
-        )
+        format!("{}{}", self.settings.lane_queue_url_prefix, lane.digest(workspace).hex())
     }
 
     pub async fn open_lane(&self, workspace: WorkspaceId, lane: Lane) {

@@ -28,6 +28,8 @@ pub enum Need {
     WakeLanes,
     WaitOnLanes,
     CloseLanes,
+    /// Posts to workers' connections, and closes them.
+    Ring,
     Secret,
     ReadObjects,
     /// A presigned URL has the rights of the function that signed it.
@@ -47,6 +49,7 @@ impl Need {
         Self::SetTimers,
         Self::OpenLanes,
         Self::WakeLanes,
+        Self::Ring,
     ];
 }
 

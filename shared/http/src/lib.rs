@@ -23,6 +23,7 @@ use std::{ops::Deref, sync::Arc};
 
 use aws_types::SdkConfig;
 use leasehold_auth::Authority;
+use leasehold_domain::id::{WorkerId, WorkspaceId};
 use leasehold_egress::Egress;
 use leasehold_engine::Engine;
 use leasehold_service::{bucket::Bucket, machines::Machines};
@@ -66,6 +67,12 @@ impl App {
             settings: Arc::new(settings),
             streams,
         }
+    }
+
+    /// Where this worker connects to the doorbell, if the stack has one.
+    pub fn doorbell_url(&self, workspace: WorkspaceId, worker: WorkerId) -> Option<String> {
+        let url = &self.settings.engine.doorbell.as_ref()?.url;
+        Some(format!("{url}?workspaceId={workspace}&workerId={worker}"))
     }
 }
 

@@ -6,7 +6,7 @@ use jsonwebtoken::Algorithm;
 use leasehold_auth::{AuthSettings, OidcSettings, SecretSource};
 use leasehold_domain::{launch::Launchers, worker::DEFAULT_SILENCE_SECONDS};
 use leasehold_egress::Policy;
-use leasehold_engine::EngineSettings;
+use leasehold_engine::{DoorbellSettings, EngineSettings};
 use leasehold_service::bucket::BucketSettings;
 
 #[derive(Debug, Clone)]
@@ -46,6 +46,8 @@ impl Settings {
                 deliveries_queue_url: required("LEASEHOLD_DELIVERIES_QUEUE_URL")?,
                 linear_queue_url: required("LEASEHOLD_LINEAR_QUEUE_URL")?,
                 lane_queue_url_prefix: required("LEASEHOLD_LANE_QUEUE_URL_PREFIX")?,
+                doorbell: optional("LEASEHOLD_DOORBELL_URL")
+                    .map(|url| DoorbellSettings { url, http: None }),
                 worker_silence_seconds: parsed("LEASEHOLD_WORKER_SILENCE_SECONDS")?
                     .unwrap_or(DEFAULT_SILENCE_SECONDS),
                 metrics_stack: optional("LEASEHOLD_METRICS_STACK"),

@@ -140,6 +140,7 @@ pub async fn remove_workers_of(
     for worker in engine.store().list_all(&keys::workers(workspace, Some(serves))).await? {
         engine.close_lane(workspace, worker.lane()).await;
         engine.store().remove(&worker.key()).await?;
+        engine.hang_up_on(workspace, worker.id).await;
     }
     Ok(())
 }

@@ -48,6 +48,14 @@ impl Store {
         .await
     }
 
+    /// Leaves the item alone if it has been replaced since it was read.
+    pub async fn delete_unless_changed<T: Record>(&self, read: &Stored<T>) -> Result<()> {
+        match self.delete(read).await {
+            Err(crate::Error::Conflict) => Ok(()),
+            outcome => Ok(outcome?),
+        }
+    }
+
     pub async fn erase<T: Record>(&self, key: &Key<T>, what: impl Into<Missing>) -> Result<T> {
         let old = self.existing(key, what).await?;
         self.remove(key).await?;

@@ -2,7 +2,10 @@
 
 use aws_sdk_dynamodb::{
     error::{ProvideErrorMetadata, SdkError},
-    operation::{put_item::PutItemError, transact_write_items::TransactWriteItemsError},
+    operation::{
+        delete_item::DeleteItemError, put_item::PutItemError,
+        transact_write_items::TransactWriteItemsError,
+    },
     primitives::Blob,
     types::{
         AttributeValue, ConditionCheck, Delete, Put, ReturnValuesOnConditionCheckFailure::AllOld,
@@ -211,6 +214,7 @@ impl Store {
                 [(Action::Put(item), condition)] => {
                     self.put_one(transaction, item, condition).await
                 }
+                [(Action::Delete(key), condition)] => self.delete_one(key, condition).await,
                 _ => self.transact(transaction).await,
             };
             attempt += 1;
@@ -237,10 +241,7 @@ impl Store {
     }
 
     pub async fn remove(&self, key: &RawKey) -> Result<(), Error> {
-        let request =
-            self.client.delete_item().table_name(&self.table).set_key(Some(key.to_item()));
-        Box::pin(request.send()).await?;
-        Ok(())
+        self.delete_one(key, &Condition::None).await
     }
 
     async fn put_one(
@@ -262,6 +263,21 @@ impl Store {
             Some(PutItemError::ConditionalCheckFailedException(failed)) => {
                 transaction.refused(failed.item())
             }
+            _ => Err(error.into()),
+        }
+    }
+
+    async fn delete_one(&self, key: &RawKey, condition: &Condition) -> Result<(), Error> {
+        let request = self
+            .client
+            .delete_item()
+            .table_name(&self.table)
+            .set_key(Some(key.to_item()))
+            .set_condition_expression(condition.expression())
+            .set_expression_attribute_values(condition.values());
+        let Err(error) = Box::pin(request.send()).await else { return Ok(()) };
+        match error.as_service_error() {
+            Some(DeleteItemError::ConditionalCheckFailedException(_)) => Err(Error::Conflict),
             _ => Err(error.into()),
         }
     }

@@ -206,6 +206,9 @@ fn iam_actions(call: &Call, request: &Value) -> Vec<(String, String)> {
         Some(queue) if queue.contains("-lane-") => ("sqs", "lanes".into()),
         Some(queue) => ("sqs", format!("queue:{}", queue.rsplit('-').next().unwrap())),
         None if operation == "PutEvents" => ("events", "bus".into()),
+        None if operation.ends_with("Connection") => {
+            return vec![("execute-api:ManageConnections".into(), "connections".into())];
+        }
         None if operation == "ListRules" => ("events", "rules".into()),
         None if request["Key"]["pk"]["S"].as_str().is_some_and(|key| key.starts_with("L#")) => {
             ("dynamodb", "meters".into())

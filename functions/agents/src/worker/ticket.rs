@@ -33,6 +33,8 @@ pub struct LaunchedWorker {
     agent_id: AgentId,
     /// How long to stay after a run, in case the conversation goes on.
     linger_seconds: u32,
+    /// A WebSocket on which it hears of a stop or a message. It takes the token.
+    doorbell_url: Option<String>,
 }
 
 pub async fn trade(
@@ -55,6 +57,7 @@ pub async fn trade(
             worker_id: worker.id,
             agent_id: draft.session().agent,
             linger_seconds: launcher.linger_seconds,
+            doorbell_url: app.doorbell_url(worker.workspace, worker.id),
         });
         Ok(())
     };

@@ -6,7 +6,7 @@ use leasehold_domain::{
     workspace::{self, Role},
 };
 use leasehold_http::{
-    App, Function, NoContent, Reply, Result,
+    App, Function, Need, NoContent, Reply, Result,
     extract::{Auth, Json, Path, Query},
 };
 use leasehold_service::workspaces;
@@ -18,6 +18,7 @@ use crate::shapes::{Paging, list};
 
 pub fn routes(function: Function) -> Function {
     function
+        .also(&[Need::Ring])
         .at(crate::WORKSPACE)
         .get("/members", list, "List members")
         .put("/members/{userId}", put, "Add a member or change their role")
@@ -73,5 +74,6 @@ async fn delete(
     Path(user): Path<UserId>,
 ) -> Result<NoContent> {
     workspaces::remove_member(app.store(), &app.auth, &admin, &user).await?;
+    app.hang_up_on_all(admin.workspace, user.digest()).await;
     Ok(NoContent)
 }

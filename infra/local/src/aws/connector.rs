@@ -13,7 +13,11 @@ use aws_smithy_types::body::SdkBody;
 use bytes::Bytes;
 use futures::future::BoxFuture;
 
-use super::{dynamodb::DynamoDb, messaging::Messaging};
+use super::{
+    connections::{self, Connections},
+    dynamodb::DynamoDb,
+    messaging::Messaging,
+};
 use crate::Result;
 
 /// A request in the JSON protocol that all of these services speak.
@@ -46,23 +50,29 @@ pub trait Intercept: Send + Sync {
     ) -> BoxFuture<'a, std::result::Result<Answer, Lost>>;
 }
 
-/// DynamoDB, SQS and EventBridge.
+/// DynamoDB, SQS, EventBridge and the gateway's connections.
 #[derive(Clone)]
 pub struct Embedded {
     dynamodb: DynamoDb,
     messaging: Messaging,
+    pub connections: Connections,
 }
 
 impl Embedded {
     /// The table is kept in `file`, or else in memory. Queues are always in memory.
     pub fn new(file: Option<&Path>) -> Result<Self> {
-        Ok(Self { dynamodb: DynamoDb::open(file)?, messaging: Messaging::new() })
+        Ok(Self {
+            dynamodb: DynamoDb::open(file)?,
+            messaging: Messaging::new(),
+            connections: Connections::default(),
+        })
     }
 
     pub async fn call(&self, call: Call) -> Answer {
         match call.target.split('.').next() {
             Some("DynamoDB_20120810") => self.dynamodb.call(&call).await,
             Some("AmazonSQS") => self.messaging.sqs(call).await,
+            Some(connections::SERVICE) => self.connections.call(&call),
             _ => self.messaging.events(call).await,
         }
     }
@@ -87,10 +97,10 @@ impl fmt::Debug for Connector {
 impl HttpConnector for Connector {
     fn call(&self, request: HttpRequest) -> HttpConnectorFuture {
         let Self(embedded, intercept) = self.clone();
-        let call = Call {
+        let call = connections::as_call(&request).unwrap_or_else(|| Call {
             target: request.headers().get("x-amz-target").unwrap_or_default().into(),
             body: Bytes::copy_from_slice(request.body().bytes().unwrap_or_default()),
-        };
+        });
         HttpConnectorFuture::new(async move {
             let answer = match intercept {
                 Some(intercept) => intercept

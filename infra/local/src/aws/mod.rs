@@ -1,5 +1,6 @@
 //! What stands in for AWS: emulators in this process, or one outside it.
 
+mod connections;
 mod connector;
 mod database_thread;
 mod dynamodb;
@@ -9,6 +10,7 @@ mod provision;
 use std::sync::Arc;
 
 use aws_sdk_dynamodb::config::Credentials;
+pub use connections::{Connections, Posted};
 pub use connector::{Answer, Call, Embedded, Intercept, Lost};
 use leasehold_domain::id::Digest;
 use leasehold_http::aws::{self, SdkConfig};
@@ -44,26 +46,42 @@ fn config(endpoint: String, http: aws_sdk_dynamodb::config::SharedHttpClient) ->
     )
 }
 
+pub(crate) struct Started {
+    pub config: SdkConfig,
+    pub resources: Resources,
+    /// The doorbell is this process's, whatever the backend. This client reaches its connections.
+    pub connections: Connections,
+    pub connector: aws_sdk_dynamodb::config::SharedHttpClient,
+}
+
 pub(crate) async fn start(
     backend: Backend,
     folder: &DataFolder,
     secret: &str,
     tasks: &mut JoinSet<()>,
-) -> Result<(SdkConfig, Resources)> {
-    let (config, name) = match backend {
+) -> Result<Started> {
+    let (config, name, embedded, intercept) = match backend {
         Backend::Embedded { on_disk, intercept } => {
             let embedded = Embedded::new(on_disk.then(|| folder.table()).as_deref())?;
             tasks.spawn(embedded.clone().remove_expired_items());
-            (embedded_config(embedded, intercept), "leasehold".to_owned())
+            let config = embedded_config(embedded.clone(), intercept.clone());
+            (config, "leasehold".to_owned(), embedded, intercept)
         }
         Backend::Endpoint(url) => {
             leasehold_domain::limits::web_url("--aws-endpoint", &url)
                 .map_err(failed("cannot start"))?;
             // Each data folder has resources of its own in a shared emulator.
             let name = format!("leasehold-{}", &Digest::derive(&["name", secret]).hex()[..8]);
-            (config(url, aws::https_client().map_err(failed("cannot make an HTTP client"))?), name)
+            let http = aws::https_client().map_err(failed("cannot make an HTTP client"))?;
+            (config(url, http), name, Embedded::new(None)?, None)
         }
     };
     let resources = provision(&config, name).await?;
-    Ok((config, resources))
+    let connections = embedded.connections.clone();
+    Ok(Started {
+        config,
+        resources,
+        connections,
+        connector: connector::client(embedded, intercept),
+    })
 }

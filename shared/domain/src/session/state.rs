@@ -102,6 +102,18 @@ pub enum Lane {
     Environment(EnvironmentId),
 }
 
+impl Lane {
+    /// Names the lane's queue, so it must never change.
+    pub fn digest(self, workspace: WorkspaceId) -> Digest {
+        let name = match self {
+            Self::Cloud(agent) => agent.to_string(),
+            Self::Local(agent, owner) => format!("{agent}{owner}"),
+            Self::Environment(environment) => environment.to_string(),
+        };
+        Digest::derive(&[&workspace.hex(), &name])
+    }
+}
+
 /// It must stay small: a renewal is one write unit only while its item is under 1 KB. Receipts
 /// keep it as JSON, so a new field needs `#[serde(default)]`.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

@@ -15,10 +15,12 @@
 //! | `Q#workspace#environment#shard` | a share of its queue's counts |
 //! | `L#hash` | a credential's recent requests, counted for the rate limit |
 //! | `O#workspace#hash` | the requests that are open to a receiver's URL |
+//! | `I#workspace#lane` | the idle workers that wait for the doorbell |
 //! | `Z#bus` | whether the bus has rules of the team's own |
 //! | `K`, `T`, `D`, `N`, `C`, `R`, `H` | a worker, task, delivery, task notice, concurrency key, receipt, schedule |
 
 mod config;
+mod doorbell;
 mod due;
 mod environments;
 mod feed;
@@ -29,6 +31,7 @@ mod sessions;
 mod workspace;
 
 pub use config::*;
+pub use doorbell::*;
 pub use due::*;
 pub use environments::*;
 pub use feed::feed;
