@@ -6,7 +6,18 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import urlencode
 
-from lambda_events import ACCOUNT, REGION, SAMPLE_UUID, TIME, Json, bus_event, gateway_event, schedule_event, sqs_event
+from lambda_events import (
+    ACCOUNT,
+    REGION,
+    SAMPLE_UUID,
+    TIME,
+    Json,
+    bus_event,
+    gateway_event,
+    schedule_event,
+    socket_event,
+    sqs_event,
+)
 
 FOLDER = Path(__file__).resolve().parent
 ROOT = FOLDER.parent
@@ -145,6 +156,9 @@ def samples() -> dict[str, str]:
             return request_sample(function["sample"], documents)
         if function["name"] in queues:
             return batch_sample(queues[function["name"]], manifest)
+        if function.get("sockets"):
+            ids = {"workspaceId": sample_id("workspace"), "workerId": sample_id("worker")}
+            return socket_event(ids, {"Authorization": f"Bearer {TOKEN}"})
         return schedule_event()
 
     return {f"{each['name']}.json": json.dumps(sample(each), indent=2) + "\n" for each in manifest["functions"]}

@@ -108,3 +108,9 @@ def bus_event(source: str, detail_type: str, detail: Json) -> Json:
 
 def schedule_event() -> Json:
     return bus_event("aws.events", "Scheduled Event", {})
+
+
+def socket_event(query: dict[str, str], headers: dict[str, str]) -> Json:
+    """What a WebSocket API sends for `$connect`."""
+    context = {"routeKey": "$connect", "eventType": "CONNECT", "stage": "live", "connectionId": "c2FtcGxlLWlk="}
+    return {"headers": headers, "queryStringParameters": query, "requestContext": context, "isBase64Encoded": False}

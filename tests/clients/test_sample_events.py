@@ -28,6 +28,9 @@ def test_a_sample_is_accepted_by_its_function(warm_lambdas, admin, name):
     event = json.loads(text)
     with warm_lambdas.start(name) as function:
         reply = function.invoke(event)
+        if name == "doorbell":
+            assert reply["statusCode"] == 401, reply
+            return
         if "routeKey" not in event:
             assert reply == ({"batchItemFailures": []} if "Records" in event else {})
             return

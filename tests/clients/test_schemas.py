@@ -52,6 +52,7 @@ CALLED_URLS = {"url", "apiUrl"}
 # Fields whose URL it only stores.
 STORED_URLS = {"externalUrl", "pullRequestUrl", "artifacts.url", "externalUrls", "externalUrls.url", "mcp_servers.url"}
 STORED_URLS |= {"agent.mcp_servers.url", "repositories.url", "session.repositories.url", "sources.url"}
+STORED_URLS |= {"sessions.repositories.url"}
 # Never sent, since a generated one could name any host. The route for destinations covers them.
 UNSENT = {"webhook", "destinations"}
 WAITS = {"waitSeconds": 0, "block_ms": 1}
@@ -71,6 +72,8 @@ GOOD_FIELDS = {
     r"POST .*/tool-error": {"error": "Hello"},
     r"POST .*/workers": {"executionMode": "cloud"},
     r"POST .*/activities": {"type": "progress", "message": "Hello"},
+    r"POST .*/activity-batches": {"number": 1, "activities": [{"type": "progress", "message": "Hello"}]},
+    r"POST .*/session-batches": {"sessions": [{"prompt": "Hello"}]},
     r"PATCH .*/workers/.*/sessions/\S+": {"plan": "Hello"},
     r"PUT .*/linear": {"token": "token"},
     r"PUT .*/members/\S+": {"role": "member"},

@@ -45,7 +45,7 @@ const ROUTES: &[(Who, &str)] = &[
     (Who::MemberOrKey, "GET R/agents, POST R/agents, GET A, PATCH A, DELETE A, GET A/workers"),
     (
         Who::MemberOrKey,
-        "GET R/sessions, GET R/sessions/{sessionId}, GET A/sessions, POST A/sessions, GET S, DELETE S",
+        "GET R/sessions, GET R/sessions/{sessionId}, GET A/sessions, POST A/sessions, POST A/session-batches, GET S, DELETE S",
     ),
     (
         Who::MemberOrKey,
@@ -64,7 +64,7 @@ const ROUTES: &[(Who, &str)] = &[
         Who::MemberOrKey,
         "PUT R/default-agent, GET S/subagents, POST S/tool-results, POST S/approvals",
     ),
-    (Who::Owner, "POST WS/files, POST WS/subagents"),
+    (Who::Owner, "POST WS/files, POST WS/subagents, POST WS/activity-batches"),
     (Who::Owner, "POST WS/folder/open, POST WS/folder/checkouts, POST WS/folder/uploads"),
     (Who::Owner, "POST WS/folder/checkpoints, POST WS/folder/changes, POST WS/folder/pushes"),
     (Who::MemberOrKey, "GET S/diff"),
@@ -210,6 +210,10 @@ impl Things {
             "subagents" => self.claim.body(json!({ "name": "n", "prompt": "p" })),
             "messages" => json!({ "text": "t" }),
             "activities" => self.claim.body(json!({ "type": "progress" })),
+            "activity-batches" => {
+                self.claim.body(json!({ "number": 1, "activities": [{ "type": "progress" }] }))
+            }
+            "session-batches" => json!({ "sessions": [{ "prompt": "p" }] }),
             "fail" => self.claim.body(json!({ "errorMessage": "e" })),
             "checkouts" => self.claim.body(json!({ "path": ".", "base": BASE })),
             "uploads" => self.claim.body(json!({ "bytes": 1, "sha256": "0".repeat(64) })),

@@ -59,6 +59,25 @@ impl<'a> Act<'a> {
         self.done(self.engine.transact(self.plan(), write).await).await
     }
 
+    /// A write after which the claim goes on. As for a renewal, the live claim vouches for its
+    /// worker, which is read only to say why a write is refused.
+    pub async fn report(
+        &self,
+        claim: ClaimId,
+        work: Work,
+        usage: Option<Usage>,
+    ) -> Result<Applied> {
+        work.validate()?;
+        let write = |draft: &mut Draft| {
+            let holder = draft.authorize(&self.worker.proof(claim))?;
+            draft.run(&Command::Write(holder, work.clone(), usage))
+        };
+        match self.engine.transact(self.plan().guarded(None), write).await {
+            Err(error) if !error.is_our_fault() => self.write(claim, work, usage).await,
+            outcome => outcome,
+        }
+    }
+
     pub async fn write_and_show(
         &self,
         claim: ClaimId,

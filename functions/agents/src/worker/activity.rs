@@ -48,7 +48,7 @@ pub async fn report(
         (_, true) => return Err(Error::invalid("requiresApproval is for a tool_call only").into()),
     };
     let act = Act::new(&app, &worker, session, key);
-    let events = act.write(body.claim_id, work, body.usage).await?.events;
+    let events = act.report(body.claim_id, work, body.usage).await?.events;
     let activity = events.into_iter().find_map(|event| Activity::new(session, event));
     let repeated = || Error::conflict("already_warned", "the log has a warning of this field");
     Ok(Reply(activity.ok_or_else(repeated)?))

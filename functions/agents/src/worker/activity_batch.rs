@@ -3,7 +3,7 @@ use leasehold_domain::{
     config::Resolved,
     id::{ClaimId, SessionId},
     limits,
-    session::{ActivityKind, BATCH_ACTIVITIES, Batch, Body, Event, Fact, Seq, Usage, Work},
+    session::{ActivityKind, BATCH_ACTIVITIES, Batch, Body, Event, Fact, Usage, Work},
 };
 use leasehold_engine::Applied;
 use leasehold_http::{
@@ -15,7 +15,7 @@ use serde::{Deserialize, Serialize};
 use serde_json::Value;
 use utoipa::ToSchema;
 
-use crate::worker::acting::Act;
+use crate::worker::{acting::Act, renew::Lease};
 
 #[derive(Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
@@ -45,8 +45,9 @@ struct BatchedActivity {
 pub struct LoggedBatch {
     /// How many activities this request added. It is 0 for a repeat.
     logged: usize,
-    /// The `seq` of the newest event.
-    head: Seq,
+    /// A batch renews the claim.
+    #[serde(flatten)]
+    lease: Lease,
 }
 
 impl BatchedActivity {
@@ -79,7 +80,10 @@ pub async fn report(
     let activities = body.activities.into_iter().map(|it| it.into_work(config.as_ref())).collect();
     let batch = Work::Batch(Batch { number: body.number, activities });
     let act = Act::new(&app, &worker, session, None);
-    let Applied { session, events, .. } = act.write(body.claim_id, batch, None).await?;
+    let Applied { session, events, .. } = act.report(body.claim_id, batch, None).await?;
     let is_own = |event: &&Event| matches!(event.fact, Fact::Activity { worker: Some(_), .. });
-    Ok(Reply(LoggedBatch { logged: events.iter().filter(is_own).count(), head: session.head }))
+    Ok(Reply(LoggedBatch {
+        logged: events.iter().filter(is_own).count(),
+        lease: Lease::of(session)?,
+    }))
 }

@@ -39,21 +39,27 @@ pub struct Lease {
     head: Seq,
 }
 
+impl Lease {
+    pub fn of(session: Session) -> Result<Self> {
+        let claim =
+            session.claim.ok_or_else(|| Error::internal("a renewed session has no claim"))?;
+        Ok(Self {
+            lease_expires_at: claim.expires_at,
+            valid_for_seconds: claim.valid_for_seconds(claim.seen_at),
+            stop_requested: claim.phase == Phase::Stopping,
+            status: session.status,
+            head: session.head,
+        })
+    }
+}
+
 pub async fn renew(
     State(app): State<App>,
     Auth(worker): Auth<WorkerRef>,
     Path(session): Path<SessionId>,
     Json(body): Json<Renewal>,
 ) -> Result<Reply<Lease>> {
-    let session = extend(&app, &worker, session, body).await?;
-    let claim = session.claim.ok_or_else(|| Error::internal("a renewed session has no claim"))?;
-    Ok(Reply(Lease {
-        lease_expires_at: claim.expires_at,
-        valid_for_seconds: claim.valid_for_seconds(claim.seen_at),
-        stop_requested: claim.phase == Phase::Stopping,
-        status: session.status,
-        head: session.head,
-    }))
+    Lease::of(extend(&app, &worker, session, body).await?).map(Reply)
 }
 
 /// One write and no read, unless the claim is in some doubt.

@@ -262,7 +262,10 @@ impl Model {
         let is_told = new.is_some()
             || matches!(
                 made,
-                Move::Worker(_, Act::Write(Work::Renew(_), _) | Act::Beat(_) | Act::Ack)
+                Move::Worker(
+                    _,
+                    Act::Write(Work::Renew(_) | Work::Batch(_), _) | Act::Beat(_) | Act::Ack
+                )
             );
         self.promised = if is_told { valid_until } else { self.promised.min(valid_until) };
     }

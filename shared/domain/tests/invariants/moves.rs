@@ -72,6 +72,10 @@ fn work() -> impl Strategy<Value = Work> {
     prop_oneof![
         3 => option::of(1..400u32).prop_map(Work::Renew),
         3 => select(vec![ActivityKind::Progress, ActivityKind::AwaitingInput]).prop_map(move |kind| Work::Report(kind, text())),
+        2 => (1..3u32).prop_map(move |number| {
+            let said = [ActivityKind::Progress, ActivityKind::Message].map(|kind| (Work::Report(kind, text()), None));
+            Work::Batch(Batch { number, activities: said.into() })
+        }),
         1 => Just(Work::Annotate { plan: Some("p".into()), external_url: None }),
         1 => select(vec![Work::Summarize(text()), Work::Adopt]),
         5 => select(outcomes).prop_map(Work::End),
@@ -116,7 +120,7 @@ fn person() -> impl Strategy<Value = Command> {
     prop_oneof![
         20 => Just(Command::message(text(), None)),
         15 => select(steps).prop_map(Command::Turn),
-        10 => select(vec![Command::Check, Command::Retry]),
+        10 => select(vec![Command::Check, Command::Retry, Command::Await]),
         10 => select(settlements).prop_map(|settlement| Command::Settle(vec![settlement])),
         4 => select(vec![ended, Command::ChildSpent(50)]),
         5 => any::<bool>().prop_map(|force| Command::Stop { force }),

@@ -43,9 +43,10 @@ impl Change {
         }
     }
 
-    /// A batch that has been taken before adds nothing.
+    /// It renews the lease too. A batch that has been taken before adds nothing to the log.
     pub(super) fn report_batch(&mut self, holder: Holder, batch: &Batch) -> Result<(), Refusal> {
         let claim = self.session.claim.as_mut().ok_or(Refusal::NotHolder)?;
+        claim.renew(None, self.world.now);
         let this = (batch.number, hash(&batch.contents()));
         let last = claim.last_batch.map_or(0, |(number, _)| number);
         if batch.number < last || claim.last_batch == Some(this) {
