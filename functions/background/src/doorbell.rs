@@ -124,9 +124,8 @@ async fn bell_on(app: &App, connection: &str) -> Result<Option<Stored<Bell>>> {
 
 /// A message only keeps the connection open. One whose revocation was missed is closed now.
 async fn check(app: &App, connection: &str) -> Result<()> {
-    let Some(bell) = bell_on(app, connection).await? else {
-        return app.close_connection(connection).await;
-    };
+    // The index may not show a new connection yet. One that nothing names is never rung.
+    let Some(bell) = bell_on(app, connection).await? else { return Ok(()) };
     let worker = app.store().value(&keys::worker(bell.workspace, bell.worker)).await?;
     let standing = match worker.filter(|worker| worker.remove_at.is_none()) {
         Some(worker) => require_member(app, &worker).await,

@@ -126,10 +126,15 @@ impl Engine {
     /// Whoever deletes the item rings the worker, so no two sessions count on the same one.
     async fn ring_once(&self, idler: &Stored<Idler>, hint: Hint) -> Result<bool> {
         match self.store.delete(idler).await {
-            Ok(()) => self.post(&idler.0, hint).await,
-            Err(leasehold_store::Error::Conflict) => Ok(false),
-            Err(error) => Err(error.into()),
+            Err(leasehold_store::Error::Conflict) => return Ok(false),
+            deleted => deleted?,
         }
+        let posted = self.post(&idler.0, hint).await;
+        if posted.is_err() {
+            // It is still idle, and the next round must find it.
+            self.store.put(&idler.value).await?;
+        }
+        posted
     }
 
     /// Closes the worker's connection, if it has one.
