@@ -1,12 +1,14 @@
 //! Tests of the whole stack, through HTTP, against the embedded emulators.
 
 mod access;
+mod batches;
 mod channels;
 mod claims;
 mod config_api;
 mod conversations;
 mod costs;
 mod dashboard;
+mod doorbell;
 mod durable_api;
 mod environment_workers;
 mod fates;
@@ -20,6 +22,7 @@ mod kernel;
 mod launchers;
 mod lifecycle;
 mod limits;
+mod listeners;
 mod matrix;
 mod mcp_servers;
 mod polling;

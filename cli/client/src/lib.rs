@@ -5,6 +5,7 @@ mod connection;
 mod credentials;
 mod local;
 mod network;
+pub mod socket;
 mod state;
 pub mod terminal;
 

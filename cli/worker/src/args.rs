@@ -61,6 +61,12 @@ pub struct Args {
     /// How long after this worker is lost its sessions can be claimed again
     #[arg(long, value_name = "SECONDS", default_value_t = 30, value_parser = clap::value_parser!(u32).range(2..=43_200))]
     pub(crate) lease_seconds: u32,
+    /// Wait in long polls, and renew every 2 s, in place of listening on the doorbell
+    #[arg(long)]
+    pub(crate) no_doorbell: bool,
+    /// How often to look for work that the doorbell has missed
+    #[arg(long, value_name = "SECONDS", default_value_t = 60, conflicts_with_all = ["no_doorbell", "ticket"], value_parser = clap::value_parser!(u64).range(1..=3600))]
+    pub(crate) poll_seconds: u64,
     /// How often a command that crashes is started again
     #[arg(long, default_value_t = 2)]
     pub(crate) restarts: u32,

@@ -10,6 +10,7 @@ use leasehold_client::terminal::note;
 use leasehold_client::{self as client, Client, persevere, segment, text};
 use leasehold_domain::id::Digest;
 use reqwest::{Method, StatusCode};
+use serde::Deserialize;
 use serde_json::{Value, json};
 
 use crate::Args;
@@ -17,6 +18,16 @@ use crate::Args;
 pub struct Identity {
     file: PathBuf,
     _lock: File,
+}
+
+/// A worker that has sent its first heartbeat, and what the server said to that.
+#[derive(Deserialize)]
+#[serde(rename_all = "camelCase")]
+pub struct Registered {
+    pub worker_id: String,
+    /// An older stack gives neither.
+    pub silence_seconds: Option<u64>,
+    pub doorbell_url: Option<String>,
 }
 
 impl Identity {
@@ -42,8 +53,7 @@ impl Identity {
         }
     }
 
-    /// Returns the worker's id, after its first heartbeat.
-    pub async fn register(&self, lane: &Client, args: &Args) -> anyhow::Result<String> {
+    pub async fn register(&self, lane: &Client, args: &Args) -> anyhow::Result<Registered> {
         let program = args.command.first().and_then(|program| program.rsplit('/').next());
         let mut fields = json!({ "name": args.name.as_deref().or(program), "runtimeConfig": { "sandboxed": args.sandbox } });
         let id = match self.resume(lane, &fields).await? {
@@ -57,10 +67,11 @@ impl Identity {
                 id
             }
         };
-        let (api, nothing) = (lane.at(&format!("/workers/{id}")), json!({}));
-        persevere(|| api.post::<Value>("/heartbeat", &nothing)).await?;
+        let path = format!("/workers/{id}/heartbeat");
+        let nothing = json!({});
+        let registered = persevere(|| lane.post(&path, &nothing)).await?;
         note(format_args!("Worker {id} is waiting for {} sessions.", args.mode));
-        Ok(id)
+        Ok(registered)
     }
 
     async fn resume(&self, lane: &Client, fields: &Value) -> client::Result<Option<String>> {

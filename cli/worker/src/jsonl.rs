@@ -136,7 +136,7 @@ pub async fn run(run: &Run<'_>, input: &Input) -> anyhow::Result<Outcome> {
     match (&mut outcome, usage) {
         (Outcome::Complete(completion), usage) => completion["usage"] = json!(usage),
         (_, Some(usage)) => {
-            _ = run.claim.activity(json!({ "type": "progress", "usage": usage })).await?
+            run.claim.activity(json!({ "type": "progress", "usage": usage })).await?
         }
         (_, None) => {}
     }
@@ -306,16 +306,18 @@ impl Exchange<'_> {
         let would_wait = activity["type"] == "awaiting_input"
             || (activity["type"] == "tool_call"
                 && waiting_tools.any(|tool| tool["name"] == activity["data"]["name"]));
-        let Some(logged) = self.run.claim.activity(activity).await? else {
+        if !would_wait {
+            return Ok(self.run.claim.activity(activity).await?);
+        }
+        let Some(logged) = self.run.claim.activity_now(activity).await? else {
             let message = "the command waits on a question or a tool call that the server refused: \
                            it is over 256 KB or nested too deeply, or too many wait already";
-            return if would_wait { Err(Failure::of_session(message).into()) } else { Ok(()) };
+            return Err(Failure::of_session(message).into());
         };
         if logged["type"] == "awaiting_input" || is_parked_call(&logged) {
             self.waiting_until = Instant::now()
                 .checked_add(Duration::from_secs(self.run.worker.args.answer_timeout));
         }
-        self.heard += u64::from(logged["seq"] == self.heard + 1);
         Ok(())
     }
 

@@ -9,7 +9,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio::time::{Instant, sleep, timeout};
 
-use crate::{Args, Worker, claim, claim::Claim, run, shutdown_signal, tidy};
+use crate::{Args, Worker, claim, claim::Claim, doorbell::Doorbell, run, shutdown_signal, tidy};
 
 const LOOK_EVERY: Duration = Duration::from_secs(1);
 /// A machine costs money, so it does not wait out a long outage.
@@ -22,6 +22,7 @@ struct Traded {
     worker_id: String,
     agent_id: String,
     linger_seconds: u64,
+    doorbell_url: Option<String>,
 }
 
 /// The way to the one session.
@@ -31,6 +32,7 @@ struct Post {
     claim: Client,
     lease_seconds: u32,
     linger: Duration,
+    doorbell_url: Option<String>,
 }
 
 pub async fn work(mut args: Args, ticket: &str) -> anyhow::Result<()> {
@@ -62,8 +64,10 @@ pub async fn work(mut args: Args, ticket: &str) -> anyhow::Result<()> {
         worker.shutdown.cancel();
         std::future::pending().await
     };
+    let doorbell = Doorbell::new();
     let served = tokio::select! {
-        served = post.serve(&worker) => served,
+        served = post.serve(&worker, &doorbell) => served,
+        never = doorbell.keep(&post.workspace, post.doorbell_url.as_deref()) => match never {},
         never = stop => never,
     };
     tidy::everything(&worker).await;
@@ -92,6 +96,7 @@ impl Post {
             claim: claim::held(&workspace, &traded.worker_id, &names).at("/claim"),
             lease_seconds: args.lease_seconds,
             linger: Duration::from_secs(traded.linger_seconds),
+            doorbell_url: traded.doorbell_url.filter(|_| !args.no_doorbell),
             workspace,
         })
     }
@@ -100,13 +105,14 @@ impl Post {
         patiently(Claim::take(&self.claim, &self.workspace, self.lease_seconds)).await
     }
 
-    async fn serve(&self, worker: &Worker) -> anyhow::Result<()> {
+    async fn serve(&self, worker: &Worker, doorbell: &Doorbell) -> anyhow::Result<()> {
         let mut until = Instant::now() + self.linger;
         while !worker.shutdown.is_cancelled() {
+            let ear = doorbell.ear();
             if let Some(mut claim) = self.claim().await? {
                 // This machine's disk goes with it.
                 claim.reply["config"]["checkpoints"] = json!(true);
-                run::see_through(worker, claim).await;
+                run::see_through(worker, claim, ear).await;
                 until = Instant::now() + self.linger;
             } else if worker.shutdown.run_until_cancelled(sleep(LOOK_EVERY)).await.is_none()
                 || Instant::now() >= until

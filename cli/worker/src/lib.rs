@@ -2,16 +2,19 @@
 //!
 //! `intake` or `launched` claims, and `run` sees a claim to its end. In between, `plain`, `jsonl` or `acp`
 //! talks to the command, which `process` starts and ends. Around that, `project` sees to the
-//! session's folder, with `checkout`, `setup` and `checkpoint`.
+//! session's folder, with `checkout`, `setup` and `checkpoint`. `doorbell` says when to look.
 
 mod acp;
 mod args;
+mod backlog;
 mod checkout;
 mod checkpoint;
 mod claim;
 mod contained;
 mod conversation;
+mod doorbell;
 mod files;
+mod fitness;
 mod folder_api;
 mod folders;
 mod git;

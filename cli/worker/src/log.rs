@@ -17,6 +17,7 @@ impl Claim {
     /// The events after `seq`. Those that only tell how a worker got on come without their
     /// contents, which can be most of a long log.
     pub async fn events_after(&self, mut seq: u64) -> client::Result<Vec<Value>> {
+        self.flush().await?;
         let mut events = Vec::new();
         loop {
             let path = format!("/events?after={seq}&limit=1000");
@@ -35,35 +36,14 @@ impl Claim {
         }
     }
 
-    /// `None` if the server found fault with it or has no room for it. That is noted, and is not
-    /// worth the run. Nor is a cancel, which leaves the command time to wind down.
-    pub async fn activity(&self, activity: Value) -> client::Result<Option<Value>> {
-        if self.cancelled.is_cancelled() {
-            return Ok(None);
-        }
-        let is_unwanted = |error: &client::Error| {
-            matches!(error.status().map(u16::from), Some(400 | 413))
-                || matches!(error.reason(), Some("too_many_events" | "too_many_tool_calls"))
-        };
-        match self.post("activities", activity).await {
-            Err(_) if self.cancelled.is_cancelled() => Ok(None),
-            Err(error) if error.reason() == Some("already_warned") => Ok(None),
-            Err(error) if is_unwanted(&error) => {
-                self.say(format_args!("an activity was refused: {error}"));
-                Ok(None)
-            }
-            outcome => outcome.map(Some),
-        }
-    }
-
     /// For the session's log, and for the worker's operator.
     pub async fn warn(&self, message: String) -> client::Result<()> {
         self.say(&message);
-        self.activity(json!({ "type": "warning", "message": message })).await.map(drop)
+        self.activity(json!({ "type": "warning", "message": message })).await
     }
 
     pub async fn progress(&self, message: String) -> client::Result<()> {
-        self.activity(json!({ "type": "progress", "message": message })).await.map(drop)
+        self.activity(json!({ "type": "progress", "message": message })).await
     }
 }
 

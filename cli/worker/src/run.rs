@@ -16,6 +16,7 @@ use tokio_util::{sync::CancellationToken, task::TaskTracker};
 use crate::{
     Worker, acp, checkout,
     claim::Claim,
+    doorbell::Ear,
     files,
     folder_api::Opened,
     folders::Places,
@@ -62,7 +63,7 @@ pub enum Sequel {
 }
 
 /// Returns once the claim is over and every process of the run has gone.
-pub async fn see_through(worker: &Worker, claim: Claim) -> Sequel {
+pub async fn see_through(worker: &Worker, claim: Claim, ear: Ear) -> Sequel {
     claim.say("claimed");
     let running = TaskTracker::new();
     running.close();
@@ -107,7 +108,7 @@ pub async fn see_through(worker: &Worker, claim: Claim) -> Sequel {
             Some(Ok(session)) => text(&session, "status").into(),
             Some(Err(error)) => format!("could not report its end: {error}"),
         },
-        why = claim.keep() => format!("given up, because {why}"),
+        why = claim.keep(ear) => format!("given up, because {why}"),
         () = out_of_patience => "could not be released; its lease will expire".into(),
     };
     // Only a process that is stuck in the kernel takes this long to die.

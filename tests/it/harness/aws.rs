@@ -32,6 +32,18 @@ pub struct Seen {
     pub ended: Option<u64>,
 }
 
+/// What becomes of the doorbell's hints, once the gateway has accepted them.
+#[derive(Debug, Clone, Copy, Default)]
+pub enum Hints {
+    #[default]
+    Delivered,
+    Lost,
+    Doubled,
+    Late(std::time::Duration),
+    /// Each is one of the above.
+    Mixed,
+}
+
 #[derive(Default)]
 pub struct Aws {
     /// Calls are kept only while a test is watching, since some tests make a great many.
@@ -40,6 +52,7 @@ pub struct Aws {
     ticks: AtomicU64,
     lose_messages: AtomicBool,
     lose_events: AtomicBool,
+    hints: Mutex<Hints>,
     failing: Mutex<Option<&'static str>>,
     unseen: Mutex<Option<&'static str>>,
     emulators: OnceLock<Embedded>,
@@ -76,6 +89,33 @@ impl Aws {
         self.lose_events.store(lose, SeqCst);
     }
 
+    pub fn hints(&self, fate: Hints) {
+        *self.hints.lock().unwrap() = fate;
+    }
+
+    async fn post_hint(&self, call: Call, aws: &Embedded) -> Answer {
+        let late = Hints::Late(std::time::Duration::from_millis(700));
+        let turn = usize::try_from(self.ticks.load(SeqCst) % 4).unwrap();
+        let fate = match *self.hints.lock().unwrap() {
+            Hints::Mixed => [Hints::Delivered, Hints::Lost, Hints::Doubled, late][turn],
+            fate => fate,
+        };
+        match fate {
+            Hints::Lost => return Answer::default(),
+            Hints::Doubled => drop(aws.call(call.clone()).await),
+            Hints::Late(by) => {
+                let aws = aws.clone();
+                tokio::spawn(async move {
+                    tokio::time::sleep(by).await;
+                    aws.call(call).await
+                });
+                return Answer::default();
+            }
+            Hints::Delivered | Hints::Mixed => {}
+        }
+        aws.call(call).await
+    }
+
     /// Calls whose request holds `text` lose their connection.
     pub fn fail_calls_with(&self, text: Option<&'static str>) {
         *self.failing.lock().unwrap() = text;
@@ -105,13 +145,14 @@ impl Aws {
     /// Calls DynamoDB behind the product's back.
     pub async fn table(&self, operation: &str, mut request: Value) -> Value {
         request["TableName"] = TABLE.into();
-        let call = Call {
-            target: format!("DynamoDB_20120810.{operation}"),
-            body: request.to_string().into(),
-        };
+        self.ask(&format!("DynamoDB_20120810.{operation}"), request).await
+    }
+
+    pub async fn ask(&self, target: &str, request: Value) -> Value {
+        let call = Call { target: target.into(), body: request.to_string().into() };
         let answer = self.emulators.get().unwrap().call(call).await;
         assert_eq!(answer.status(), 200, "{answer:?}");
-        serde_json::from_slice(answer.body()).unwrap()
+        serde_json::from_slice(answer.body()).unwrap_or_default()
     }
 
     pub(super) fn denied(&self) -> Vec<String> {
@@ -183,6 +224,7 @@ impl Intercept for Aws {
                 None if call.operation() == "BatchGetItem" => {
                     self.hide_unseen(aws.call(call).await)
                 }
+                None if call.operation() == "PostToConnection" => self.post_hint(call, aws).await,
                 None => aws.call(call).await,
             };
             if let Some(seen) =

@@ -12,7 +12,7 @@ use std::{
     time::Duration,
 };
 
-pub use aws::{Aws, Seen};
+pub use aws::{Aws, Hints, Seen};
 pub use client::{Client, Fields, Reply};
 use leasehold_domain::time::Timestamp;
 use leasehold_local::{Options, Stack, StreamMode, aws::Backend};

@@ -136,6 +136,8 @@ impl<'a> Approvals<'a> {
             claim.activity(json!({ "type": "policy_decision", "data": decision })).await?;
             self.refused(&decision);
         }
+        // A call that was allowed is in the log before it runs.
+        claim.flush().await?;
         link.answer(id, choose(&options, refusal.is_none()));
         Ok(())
     }
@@ -144,7 +146,7 @@ impl<'a> Approvals<'a> {
     async fn use_up(&self, id: &str) -> client::Result<()> {
         self.run
             .claim
-            .activity(json!({ "type": "context", "data": { "approvalUsed": id } }))
+            .activity_now(json!({ "type": "context", "data": { "approvalUsed": id } }))
             .await
             .map(drop)
     }

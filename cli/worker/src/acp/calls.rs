@@ -237,7 +237,7 @@ impl Call {
         if self.is_guarded(rules) || rules.guarded_tools().contains(&text(&data, "name")) {
             data["tool"] = data["name"].take();
         }
-        claim.activity(json!({ "type": "tool_call", "data": data })).await.map(drop)
+        claim.activity(json!({ "type": "tool_call", "data": data })).await
     }
 
     /// Logs the call as one that waits for approval. Returns its id, if the server took it.
@@ -245,7 +245,7 @@ impl Call {
         let mut data = self.as_logged(rules);
         data["digest"] = self.digest().into();
         let activity = json!({ "type": "tool_call", "data": data, "requiresApproval": true });
-        let logged = claim.activity(activity).await?;
+        let logged = claim.activity_now(activity).await?;
         self.is_logged |= logged.is_some();
         Ok(logged.map(|_| self.id()))
     }

@@ -47,8 +47,7 @@ async fn greet(worker: &Worker) -> anyhow::Result<Vendor> {
         Vec::new(),
     );
     let run_until = uptime() + patience + Duration::from_secs(10);
-    let (_standing, standing) =
-        watch::channel(Standing { run_until, stop_requested: false, head: 0 });
+    let (_standing, standing) = watch::channel(Standing { run_until, ..Standing::default() });
     let redactor = super::redactor(Vec::new(), &serde_json::Value::Null);
     let (process, pipes) = Process::start(&recipe, standing, &redactor, &TaskTracker::new())?;
     let talk = async |link: &mut Link| setup::initialize(link, patience).await;

@@ -79,6 +79,7 @@ impl Spend {
         let message = format!("used {}", parts.join(" and "));
         let activity = json!({ "type": "progress", "message": message, "data": { "usage": usage }, "usage": usage });
         run.claim.activity(activity).await?;
+        run.claim.flush().await?;
         memory.save(&run.places.memory)
     }
 }
