@@ -10,7 +10,7 @@ from typing import Any
 
 from ministack import app
 from ministack.core import iam_actions, iam_evaluator
-from ministack.services import cognito, sts
+from ministack.services import apigateway, cognito, sts
 from ministack.services.cloudformation import provisioners
 
 ORIGIN = os.environ["AWS_ENDPOINT_URL"]
@@ -51,6 +51,10 @@ def resolve_each_api() -> None:
         return api, attributes
 
     handlers["create"] = create_and_name
+
+
+def name_sockets_as_sockets() -> None:
+    apigateway._api_endpoint_scheme = lambda protocol: "ws" if protocol == "WEBSOCKET" else "http"
 
 
 def refer_to_a_secret_by_its_arn() -> None:
@@ -119,6 +123,7 @@ accept_metric_math()
 issue_tokens_from_loopback()
 count_requests_as_tls()
 resolve_each_api()
+name_sockets_as_sockets()
 refer_to_a_secret_by_its_arn()
 keep_attributes_in_nested_stacks()
 judge_sqs_as_aws_does()

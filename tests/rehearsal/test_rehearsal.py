@@ -8,6 +8,8 @@ from urllib.parse import quote
 
 import httpx
 import pytest
+from websockets import ConnectionClosed, InvalidStatus
+from websockets.sync.client import connect
 
 from account import ENDPOINT
 from harness.agents_api import AgentsApi
@@ -117,6 +119,7 @@ def test_a_real_worker_runs_a_session_and_the_signed_webhook_arrives(team, accou
     team.agent = team.api.new_agent("shouter")
     client = {"UserPoolId": team.outputs["UserPoolId"], "ClientId": team.outputs["MachineClientId"]}
     secret = account.client("cognito-idp").describe_user_pool_client(**client)["UserPoolClient"]["ClientSecret"]
+    team.machine = client["ClientId"], secret
     machine = {
         "LEASEHOLD_URL": team.url,
         "LEASEHOLD_CLIENT_ID": client["ClientId"],
@@ -126,10 +129,40 @@ def test_a_real_worker_runs_a_session_and_the_signed_webhook_arrives(team, accou
     with account.start(*command, env=machine) as worker:
         printed = team.leasehold("session", "create", "--agent", "shouter", "--follow", PROMPT)
         assert worker.stop() == 0
+        assert "doorbell" not in worker.stderr
 
     team.session = re.search(r"ses_\w+", printed)[0]
     assert team.api.get(f"/sessions/{team.session}")["result"].strip() == "RéSUMé 100% 要約"
     assert wait_until(lambda: team.announced("agent.session_complete"), "the webhook") == [team.session]
+
+
+def test_the_doorbell_rings_for_work_and_a_cancel_and_hangs_up_on_a_removed_member(team):
+    grant = team.http.post(f"{ENDPOINT}/oauth2/token", data={"grant_type": "client_credentials"}, auth=team.machine)
+    token = grant.raise_for_status().json()["access_token"]
+    machine = team.api.acting_as(token)
+    agent = team.api.new_agent("rung")
+    worker = machine.new_worker(agent)
+    url = machine.post(f"{worker}/heartbeat")["doorbellUrl"]
+
+    def bell(token):
+        return connect(url, additional_headers={"Authorization": f"Bearer {token}"}, proxy=None, open_timeout=60)
+
+    with pytest.raises(InvalidStatus):
+        bell(team.user_token)
+    with bell(token) as socket:
+        socket.send('{"action": "ping"}')
+        assert machine.get(f"{worker}/sessions?doorbell=true")["sessions"] == []
+        session = Session(team.api, agent, PROMPT)
+        hint = {"type": "work", "sessionId": session.id, "agentId": agent.removeprefix("/agents/")}
+        assert json.loads(socket.recv(30)) == hint
+
+        machine.post(f"{worker}/sessions/{session.id}/claim")
+        session.post("cancel")
+        assert json.loads(socket.recv(30)) == {"type": "session", "sessionId": session.id}
+
+        team.api.call("DELETE", f"/members/{team.machine[0]}")
+        with pytest.raises(ConnectionClosed):
+            socket.recv(30)
 
 
 def test_a_checkpoint_and_a_diff_go_through_the_bucket(team, account):

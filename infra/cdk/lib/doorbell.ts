@@ -8,6 +8,7 @@ import { type NagPackSuppression, NagSuppressions } from 'cdk-nag';
 import { Construct } from 'constructs';
 
 import { throttleOf } from './gateway';
+import { pace } from './pacing';
 import type { Settings } from './settings';
 
 const STAGE = 'live';
@@ -60,12 +61,12 @@ export class Doorbell extends Construct {
       autoDeploy: true,
       defaultRouteSettings: { throttlingRateLimit: rateLimit, throttlingBurstLimit: burstLimit },
     });
+    const routes = Object.entries(ROUTES).map(
+      ([name, routeKey]) => new CfnRoute(this, name, { apiId, routeKey, target: `integrations/${integration.ref}` }),
+    );
+    pace(routes, 1);
     // A stage that came before `$connect` would admit anyone.
-    for (const [name, routeKey] of Object.entries(ROUTES)) {
-      stage.addResourceDependency(
-        new CfnRoute(this, name, { apiId, routeKey, target: `integrations/${integration.ref}` }),
-      );
-    }
+    for (const route of routes) stage.addResourceDependency(route);
     NagSuppressions.addResourceSuppressions(
       this,
       [

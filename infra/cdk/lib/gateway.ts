@@ -23,7 +23,10 @@ const ACCESS_LOG = {
 /** An account's default in 13 regions. A stage that asks for more fails to deploy. */
 const LOWEST_BURST_QUOTA = 1250;
 
-export function throttleOf({ gatewayRateLimit, gatewayBurstLimit }: Settings): { rateLimit: number; burstLimit: number } {
+export function throttleOf({ gatewayRateLimit, gatewayBurstLimit }: Settings): {
+  rateLimit: number;
+  burstLimit: number;
+} {
   const burstLimit = gatewayBurstLimit ?? Math.min(2 * gatewayRateLimit, LOWEST_BURST_QUOTA);
   return { rateLimit: gatewayRateLimit, burstLimit };
 }

@@ -84,7 +84,16 @@ export class Leasehold extends Construct {
       queues,
       apiId: api.apiId,
       code: codeByBinary(this, settings),
-      environment: environmentOf(settings, { storage, messaging, lanes, launchers, oidc, publicUrl, doorbellUrl, metricsStack }),
+      environment: environmentOf(settings, {
+        storage,
+        messaging,
+        lanes,
+        launchers,
+        oidc,
+        publicUrl,
+        doorbellUrl,
+        metricsStack,
+      }),
       ecsCaller: launchers?.caller,
       arns: new Map([
         ['table', [storage.table.tableArn]],

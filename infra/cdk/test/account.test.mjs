@@ -24,8 +24,9 @@ test('there are under 150 routes, and few resources are made at once', () => {
   const routes = all('ApiGatewayV2::Route');
   assert.ok(routes.length < 150, `${routes.length} routes`);
   assert.ok(routes.filter(({ DependsOn }) => !DependsOn).length <= 40);
-  assert.equal(chains([...routes, ...all('ApiGatewayV2::Integration')]), 4);
   const nested = (type) => all(type).filter(({ stack }) => stack !== 'root');
+  assert.equal(chains([...nested('ApiGatewayV2::Route'), ...nested('ApiGatewayV2::Integration')]), 4);
+  assert.equal(chains(routes.filter(({ stack }) => stack === 'root')), 1);
   assert.ok(chains(nested('Lambda::Function')) <= 15);
   assert.ok(chains(nested('Logs::LogGroup')) <= 15);
 });

@@ -75,5 +75,5 @@ test('an upgrade moves nothing, not even a route that changes function, binary o
     places(before).filter((place) => !kept.has(place) && !place.includes('/first')),
     [],
   );
-  assert.equal(before.all('ApiGatewayV2::Route').length, 3);
+  assert.equal(before.all('ApiGatewayV2::Route').filter(({ id }) => id.startsWith('Route')).length, 3);
 });

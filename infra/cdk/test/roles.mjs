@@ -30,6 +30,11 @@ export function arnsOf({ lambda, target }, name, resource) {
       return target(table).Properties.GlobalSecondaryIndexes.map(({ IndexName }) => `${arn(table)}/index/${IndexName}`);
     case 'bus':
       return [arn(environment.LEASEHOLD_BUS)];
+    case 'connections': {
+      const [, api, stage] = /^<(\w+)\.ApiEndpoint>\/(\w+)$/.exec(environment.LEASEHOLD_DOORBELL_URL);
+      const start = `arn:aws:execute-api:us-east-1:111122223333:<${api}>/${stage}`;
+      return ['POST', 'DELETE'].map((method) => `${start}/${method}/@connections/${'0'.repeat(32)}`);
+    }
     case 'rules':
       return ['*'];
     case 'secret':

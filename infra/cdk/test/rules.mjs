@@ -4,9 +4,11 @@ import assert from 'node:assert/strict';
 import { readdirSync, readFileSync, statSync } from 'node:fs';
 import path from 'node:path';
 
+const httpRoutes = (all) => all('ApiGatewayV2::Route').filter(({ Properties }) => !Properties.RouteKey.startsWith('$'));
+
 export function assertRoutesServed({ all, target }, manifest) {
   const permissions = all('Lambda::Permission').map(({ Properties }) => Properties);
-  const served = all('ApiGatewayV2::Route').map(({ Properties: route }) => {
+  const served = httpRoutes(all).map(({ Properties: route }) => {
     const { IntegrationUri, PayloadFormatVersion, ApiId } = target(route.Target).Properties;
     assert.deepEqual([PayloadFormatVersion, ApiId], ['2.0', route.ApiId]);
     // Exactly one, which keeps the function's resource policy far below 20 KB.
@@ -28,7 +30,7 @@ export function assertWithinLimits({ templates, all }) {
     assert.ok(Object.keys(json.Parameters ?? {}).length <= 200, `${id} has too many parameters`);
     assert.ok(Object.keys(json.Outputs ?? {}).length <= 200, `${id} has too many outputs`);
   }
-  assert.ok(all('ApiGatewayV2::Route').length <= 300);
+  assert.ok(httpRoutes(all).length <= 300);
   assert.ok(all('ApiGatewayV2::Integration').length <= 300);
 }
 

@@ -15,6 +15,7 @@ const codeDirectory = zips(MANIFEST);
 const stack = synthesise({ codeDirectory }, { nag: true });
 const { all, lambda, target } = stack;
 const only = (type) => (assert.equal(all(type).length, 1), all(type)[0]);
+const http = (type) => all(type).find(({ id }) => id.startsWith('Gateway'));
 const repository = (file) => readFileSync(new URL(`../../../${file}`, import.meta.url), 'utf8');
 const { Variables: environment } = lambda(MANIFEST.functions[0].name).Properties.Environment;
 
@@ -115,17 +116,17 @@ test('no role has a wildcard action or a managed policy', () => {
     const role = target(Properties.Role);
     assert.equal(role.Properties.ManagedPolicyArns, undefined);
     assert.doesNotMatch(JSON.stringify(role), /NotAction|NotResource/);
-    for (const { action } of grants(stack, Properties.Handler)) assert.match(action, /^[a-z0-9]+:[A-Za-z]+$/);
+    for (const { action } of grants(stack, Properties.Handler)) assert.match(action, /^[a-z0-9-]+:[A-Za-z]+$/);
   }
 });
 
 test("each function runs its binary's zip, and is free to loop if it is in the background", () => {
-  for (const { name, binary, timeoutSeconds, routes } of MANIFEST.functions) {
+  for (const { name, binary, timeoutSeconds, routes, sockets } of MANIFEST.functions) {
     const { Runtime, Architectures, Timeout, ReservedConcurrentExecutions, RecursiveLoop, Code } =
       lambda(name).Properties;
     assert.deepEqual(
       [Runtime, Architectures, Timeout, ReservedConcurrentExecutions, RecursiveLoop],
-      ['provided.al2023', ['x86_64'], timeoutSeconds, undefined, routes.length === 0 ? 'Allow' : undefined],
+      ['provided.al2023', ['x86_64'], timeoutSeconds, undefined, routes.length === 0 && !sockets ? 'Allow' : undefined],
     );
     const digest = (file) => createHash('sha256').update(readFileSync(file)).digest('hex');
     assert.equal(digest(`${stack.outdir}/asset.${Code.S3Key}`), digest(`${codeDirectory}/${binary}/bootstrap.zip`));
@@ -137,7 +138,7 @@ test('the functions get every variable that the Rust code requires', () => {
   const required = [...repository('shared/http/src/settings.rs').matchAll(/required\("(LEASEHOLD_\w+)"\)/g)];
   assert.ok(required.length > 0);
   for (const [, name] of required) assert.ok(environment[name], name);
-  assert.equal(environment.LEASEHOLD_PUBLIC_URL, `<${only('ApiGatewayV2::Api').id}.ApiEndpoint>`);
+  assert.equal(environment.LEASEHOLD_PUBLIC_URL, `<${http('ApiGatewayV2::Api').id}.ApiEndpoint>`);
   assert.deepEqual([environment.LEASEHOLD_RATE_LIMIT, environment.LEASEHOLD_RETENTION_DAYS], ['50', undefined]);
 });
 
@@ -210,20 +211,37 @@ test('lane queues have names of this stack alone, and are deleted after the func
     environment.LEASEHOLD_LANE_QUEUE_URL_PREFIX,
     `https://sqs.us-east-1.amazonaws.com/111122223333/${Prefix}`,
   );
-  assert.match(Prefix.replace(`<${only('ApiGatewayV2::Api').id}>`, 'a1b2c3d4e5') + '0'.repeat(32), /^[\w-]{1,80}$/);
+  assert.match(Prefix.replace(`<${http('ApiGatewayV2::Api').id}>`, 'a1b2c3d4e5') + '0'.repeat(32), /^[\w-]{1,80}$/);
   assert.match(Prefix, /<.+>/);
   for (const { name } of MANIFEST.functions)
     assert.ok(target(`<${lambda(name).stack}>`).DependsOn.includes(cleanup.id));
 });
 
 test('the gateway throttles, logs no query string, and allows any origin without credentials', () => {
-  const stage = only('ApiGatewayV2::Stage').Properties;
+  const stage = http('ApiGatewayV2::Stage').Properties;
   assert.deepEqual(stage.DefaultRouteSettings, { ThrottlingBurstLimit: 1250, ThrottlingRateLimit: 1000 });
   assert.equal(JSON.parse(stage.AccessLogSettings.Format).requestId, '$context.requestId');
   assert.doesNotMatch(stage.AccessLogSettings.Format, /query/i);
-  const cors = only('ApiGatewayV2::Api').Properties.CorsConfiguration;
+  const cors = http('ApiGatewayV2::Api').Properties.CorsConfiguration;
   assert.deepEqual([cors.AllowOrigins, cors.AllowCredentials], [['*'], undefined]);
   for (const { Properties } of all('Logs::LogGroup')) assert.equal(Properties.RetentionInDays, 30);
+});
+
+test('the doorbell has no stage until its function checks each connection', () => {
+  const api = all('ApiGatewayV2::Api').find(({ Properties }) => Properties.ProtocolType === 'WEBSOCKET');
+  const own = (type) => all(type).filter(({ Properties }) => Properties.ApiId === `<${api.id}>`);
+  const routes = own('ApiGatewayV2::Route');
+  assert.deepEqual(routes.map(({ Properties }) => Properties.RouteKey).sort(), ['$connect', '$default', '$disconnect']);
+  const [stage] = own('ApiGatewayV2::Stage');
+  for (const { id, Properties } of routes) {
+    assert.ok(stage.DependsOn.includes(id));
+    assert.ok(target(Properties.Target).Properties.IntegrationUri.includes(`<${lambda('doorbell').id}.Arn>`));
+  }
+  assert.equal(environment.LEASEHOLD_DOORBELL_URL, `<${api.id}.ApiEndpoint>/${stage.Properties.StageName}`);
+  const invoker = all('Lambda::Permission').find(
+    ({ Properties }) => target(Properties.FunctionName) === lambda('doorbell'),
+  );
+  assert.equal(invoker.Properties.SourceArn, `arn:aws:execute-api:us-east-1:111122223333:<${api.id}>/*`);
 });
 
 test('Cognito has no self sign-up, and the functions accept both of its clients', () => {
