@@ -13,6 +13,7 @@ from harness.paths import ROOT
 from measures import (
     cold_start,
     contention,
+    doorbell,
     footprint,
     handoff,
     launch,
@@ -21,6 +22,7 @@ from measures import (
     requests,
     scaling,
     throughput,
+    waiting,
     worker,
 )
 from rig import report
@@ -35,6 +37,10 @@ MEASURES: dict[str, Callable[[Trial], Iterator[Row]]] = {
     "round-trips": requests.round_trips,
     "write-units": requests.renewal_units,
     "price": price.measure,
+    "waiting": waiting.measure,
+    "cancel": doorbell.cancel,
+    "batching": doorbell.batching,
+    "fleet": doorbell.fleet,
     "handoff": handoff.measure,
     "launch": launch.measure,
     "contention": contention.measure,

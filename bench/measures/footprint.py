@@ -10,6 +10,7 @@ from rig.workload import WholeSessions, hold
 def memory(trial: Trial) -> Iterator[Row]:
     sessions = WholeSessions(trial)
     api = sessions.functions.api
+    sessions.functions.sweep()
     for _ in range(trial.size(50, 2)):
         sessions.run()
         held = hold(api, sessions.agent, sessions.worker)

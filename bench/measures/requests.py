@@ -17,6 +17,7 @@ def round_trips(trial: Trial) -> Iterator[Row]:
     api = functions.api
     agent = api.new_agent()
     worker = api.new_worker(agent)
+    functions.sweep()
     functions.aws.delay = 0.03
     # The fewest of several tries, since a credential is looked up again every few seconds.
     for _ in range(4):

@@ -15,6 +15,7 @@ from rig.trial import EMULATOR, Trial
 from rig.workload import NEW_SESSION, RESULT
 
 CLIENTS = 16
+BATCH, BATCH_CLIENTS = 100, 4
 
 
 def _steps(dev: Dev, claim: str) -> list[Step]:
@@ -43,7 +44,7 @@ def _save(calls: Sequence[Call], path: Path) -> int:
             if not json.loads(call.reply).get("Messages"):
                 continue
             request["WaitTimeSeconds"] = 0
-        if request.get("IndexName") != "due":
+        if request.get("IndexName") != "due" and call.operation != "ListRules":
             lines.append(json.dumps([call.target, json.dumps(request, separators=(",", ":")), call.status]) + "\n")
     path.write_text("".join(lines))
     return len(lines)
@@ -83,4 +84,12 @@ def against_pg_boss(trial: Trial) -> Iterator[Row]:
     ]
     theirs = generate(trial, port, "", steps, rounds, CLIENTS)
     title = f"Create, claim-next and complete, as a share of the rate of pg-boss 10 on PostgreSQL {version}"
+    yield Row.at_least(title, ours / theirs, 0.45, detail=f"{ours:,.0f} a second against {theirs:,.0f}")
+
+    dev, rounds, batch = trial.dev(), trial.size(160, 16), {"sessions": [NEW_SESSION] * BATCH}
+    ours = BATCH * drive(trial, dev, [(f"{dev.api.new_agent()}/session-batches", batch)], rounds, BATCH_CLIENTS)
+    if len(dev.api.list_all("/sessions", "sessions")) != rounds * BATCH:
+        raise RuntimeError("some sessions of the batches were not created")
+    theirs = BATCH * generate(trial, port, "", [("/insert", batch)], rounds, BATCH_CLIENTS)
+    title = f"Creates in batches of {BATCH}, as a share of the rate of pg-boss's `insert`"
     yield Row(title, f"{ours / theirs:.3g} ({ours:,.0f} a second against {theirs:,.0f})", "none")

@@ -12,10 +12,13 @@ const boss = new PgBoss({ connectionString: process.argv[2], max: 16 });
 await boss.start();
 await boss.createQueue(QUEUE);
 
-async function answer(path: string | undefined, body: { sessionId: string }): Promise<object | undefined> {
+async function answer(path: string | undefined, body: { sessionId: string; sessions: object[] }): Promise<object | undefined> {
   switch (path) {
     case '/create':
       return { sessionId: await boss.send(QUEUE, body) };
+    case '/insert':
+      await boss.insert(body.sessions.map((data) => ({ name: QUEUE, data })));
+      return {};
     case '/claim': {
       const [job] = await boss.fetch(QUEUE);
       return job && { sessionId: job.id, input: job.data };

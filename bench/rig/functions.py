@@ -12,7 +12,7 @@ from harness.dev import Dev
 from harness.gateway import Gateway
 from harness.lambda_stack import BINARIES, QUEUES
 from harness.runtime_api import FunctionConfig, LambdaFunction
-from lambda_events import ACCOUNT, REGION, Json, sqs_event
+from lambda_events import ACCOUNT, REGION, Json, schedule_event, sqs_event
 
 from .recorder import Call, Recorder
 from .trial import Trial
@@ -35,6 +35,8 @@ class Functions:
         # The calls that each invocation made, by function.
         self.invocations: list[tuple[str, list[Call]]] = []
         self.api = self.api_over(self.invoke)
+        # For the functions that have yet to start. No worker connects, so nothing is posted to this doorbell.
+        self.environment = {"LEASEHOLD_DOORBELL_URL": self.aws.url.replace("http", "ws", 1)}
 
     def config(self, name: str) -> FunctionConfig:
         environment = {
@@ -50,7 +52,7 @@ class Functions:
             "LEASEHOLD_OIDC_JWKS_URL": f"{self.aws.url}/jwks",
         }
         queues = {f"LEASEHOLD_{queue.upper()}_QUEUE_URL": self._queue_prefix + queue for queue in QUEUES}
-        return FunctionConfig(name, environment | queues)
+        return FunctionConfig(name, environment | queues | self.environment)
 
     def bootstrap(self, name: str) -> Path:
         return self._trial.build.function(BINARIES[name], self._trial.folder)
@@ -69,6 +71,9 @@ class Functions:
         reply = self.started[name].invoke(event)
         self.invocations.append((name, self.aws.take()))
         return reply
+
+    def sweep(self) -> None:
+        self.invoke("sweeper", schedule_event())
 
     def drain(self) -> None:
         """Does the work of the event source mappings. A queue comes before those that its function feeds."""
