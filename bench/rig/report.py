@@ -28,12 +28,12 @@ class Row:
 
     @classmethod
     def at_most(cls, measure: str, value: float, limit: float, unit: str = "", detail: str = "") -> Self:
-        verdict = "met" if value <= limit else f"missed by {value / limit - 1:.0%}"
+        verdict = "met" if value <= limit else _missed(value / limit - 1)
         return cls(measure, _figure(value, unit, detail), f"at most {limit:g}{unit}", verdict)
 
     @classmethod
     def at_least(cls, measure: str, value: float, limit: float, unit: str = "", detail: str = "") -> Self:
-        verdict = "met" if value >= limit else f"missed by {1 - value / limit:.0%}"
+        verdict = "met" if value >= limit else _missed(1 - value / limit)
         return cls(measure, _figure(value, unit, detail), f"at least {limit:g}{unit}", verdict)
 
     @classmethod
@@ -43,6 +43,10 @@ class Row:
     @classmethod
     def failed(cls, measure: str, error: Exception) -> Self:
         return cls(measure, " ".join(f"{type(error).__name__}: {error}".split())[:200], verdict=FAILED)
+
+
+def _missed(share: float) -> str:
+    return f"missed by {share:.0%}" if share >= 0.01 else "missed by under 1%"
 
 
 def _figure(value: float, unit: str, detail: str) -> str:
