@@ -1,17 +1,16 @@
 //! Activities on their way to the log. They go in batches, and before any other call of the claim.
 
-use std::{
-    collections::VecDeque,
-    sync::{Mutex, PoisonError},
-    time::Duration,
-};
+use std::{collections::VecDeque, sync::Mutex, time::Duration};
 
 use leasehold_client::{self as client, Client};
 use leasehold_domain::limits::{KB, json_bytes};
 use serde_json::{Value, json};
 use tokio::sync::Notify;
 
-use crate::claim::{Claim, uptime};
+use crate::{
+    claim::{Claim, uptime},
+    locks::lock,
+};
 
 /// How long an activity waits for others.
 const GATHER_FOR: Duration = Duration::from_millis(150);
@@ -47,7 +46,7 @@ impl Claim {
     /// Adds an activity to the next batch.
     pub async fn activity(&self, activity: Value) -> client::Result<()> {
         let is_full = {
-            let mut gathered = self.backlog.gathered.lock().unwrap_or_else(PoisonError::into_inner);
+            let mut gathered = lock(&self.backlog.gathered);
             let (activities, bytes) = &mut *gathered;
             *bytes += json_bytes(&activity);
             activities.push(activity);
@@ -79,9 +78,7 @@ impl Claim {
         let mut sending = self.backlog.sending.lock().await;
         let sent = async {
             self.send(&mut sending).await?;
-            let gathered = &self.backlog.gathered;
-            let (activities, _) =
-                std::mem::take(&mut *gathered.lock().unwrap_or_else(PoisonError::into_inner));
+            let (activities, _) = std::mem::take(&mut *lock(&self.backlog.gathered));
             sending.activities = activities.into();
             self.send(&mut sending).await
         };

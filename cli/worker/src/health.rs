@@ -7,7 +7,7 @@
 
 use std::{
     collections::HashMap,
-    sync::{Mutex, MutexGuard, PoisonError},
+    sync::{Mutex, MutexGuard},
     time::Duration,
 };
 
@@ -38,7 +38,7 @@ pub struct Rest {
 
 impl Health {
     fn doubts(&self) -> MutexGuard<'_, Doubts> {
-        self.0.lock().unwrap_or_else(PoisonError::into_inner)
+        crate::locks::lock(&self.0)
     }
 
     pub fn ran_soundly(&self) {

@@ -3,7 +3,7 @@
 use std::{
     cell::Cell,
     collections::HashSet,
-    sync::{Arc, Mutex, MutexGuard, PoisonError},
+    sync::{Arc, Mutex},
     time::Duration,
 };
 
@@ -20,6 +20,7 @@ use crate::{
     doorbell::{Doorbell, Ear, Link},
     fitness::until_fit,
     identity::{Identity, Registered},
+    locks::lock,
     run::{self, Sequel},
     tidy,
 };
@@ -86,10 +87,6 @@ enum Choice {
     /// With the session that the doorbell named, in case the lane's index does not show it yet.
     Head(Option<Value>),
     Session(Value),
-}
-
-fn lock<T>(shared: &Mutex<T>) -> MutexGuard<'_, T> {
-    shared.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Intake<'_> {

@@ -26,6 +26,7 @@ mod json;
 mod jsonl;
 mod launch;
 mod launched;
+mod locks;
 mod log;
 mod outcome;
 mod pipes;
