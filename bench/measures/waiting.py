@@ -1,9 +1,9 @@
 """What `leasehold worker` costs over ten minutes: idle, under a silent agent, and under one that talks."""
 
-import socket
 import time
 from collections.abc import Iterator
-from urllib.parse import urlsplit
+
+from websockets.sync.client import connect
 
 from harness.worker import Session, says
 from rig import prices
@@ -32,24 +32,19 @@ def _repeating(lines: str, times: int, pause: int) -> str:
 def _doorbell_a_second(meter: Meter) -> float:
     """A worker's messages and reconnections are too rare to wait for, so one of each is made here and priced."""
     worker = meter.dev.api.new_worker(meter.agent)
-    url = urlsplit(meter.dev.api.post(f"{worker}/heartbeat")["doorbellUrl"])
+    url = meter.dev.api.post(f"{worker}/heartbeat")["doorbellUrl"]
 
     def price() -> float:
         time.sleep(1)
         return prices.dollars(prices.total(meter.take().billed()))
 
     price()
-    with socket.create_connection(("127.0.0.1", meter.dev.port)) as connection:
-        headers = "Connection: Upgrade\r\nUpgrade: websocket\r\nSec-WebSocket-Version: 13\r\n"
-        headers += f"Sec-WebSocket-Key: {'A' * 22}==\r\nAuthorization: Bearer {meter.dev.user_token}\r\n"
-        connection.sendall(f"GET {url.path}?{url.query} HTTP/1.1\r\nHost: dev\r\n{headers}\r\n".encode())
-        if b" 101 " not in connection.recv(4096):
-            raise RuntimeError("the doorbell refused a connection")
+    headers = {"Authorization": f"Bearer {meter.dev.user_token}"}
+    with connect(url, additional_headers=headers, proxy=None) as connection:
         for _ in range(2):
             meter.dev.api.get(f"{worker}/sessions?doorbell=true")
         reconnection = price()
-        # A text frame that holds `{}`, under a mask of zeros.
-        connection.sendall(b"\x81\x82\0\0\0\0{}")
+        connection.send("{}")
         message = price()
     reconnection += price()
     return prices.dollars({"connection minutes": 1 / 60}) + message / KEEP_OPEN_EVERY + reconnection / RECONNECT_EVERY
