@@ -48,7 +48,7 @@ impl Engine {
     /// Commits and announces. What follows for other sessions is left to the outbox.
     pub(crate) async fn change(&self, plan: Plan<'_>, decide: Decide<'_>) -> Result<Applied> {
         let committed = self.commit(&plan, decide).await?;
-        self.announce(&committed).await;
+        Box::pin(self.announce(&committed)).await;
         Ok(committed.applied)
     }
 

@@ -1,4 +1,6 @@
 //! The way in: every use case changes a session through here.
+//!
+//! The large steps are boxed, since every caller's future, and its stack, would otherwise hold them.
 
 use futures::join;
 use leasehold_domain::{Result, session::*};
@@ -20,9 +22,9 @@ impl Engine {
         plan: Plan<'_>,
         decide: impl Fn(&mut Draft) -> Result<()> + Sync,
     ) -> Result<Applied> {
-        self.await_dependencies(&plan).await?;
+        Box::pin(self.await_dependencies(&plan)).await?;
         let committed = self.commit(&plan, &decide).await?;
-        self.follow_through(&committed).await;
+        Box::pin(self.follow_through(&committed)).await;
         Ok(committed.applied)
     }
 
@@ -35,9 +37,10 @@ impl Engine {
         if let Subject::Existing(target) = plan.subject {
             plan = plan.reading(keys::brief(target.workspace, target.session).raw());
         }
-        self.await_dependencies(&plan).await?;
+        Box::pin(self.await_dependencies(&plan)).await?;
         let committed = self.commit(&plan, &decide).await?;
-        join!(self.view(&committed.applied, plan.with_config), self.follow_through(&committed)).0
+        let view = Box::pin(self.view(&committed.applied, plan.with_config));
+        join!(view, Box::pin(self.follow_through(&committed))).0
     }
 
     pub async fn execute(&self, target: &Target, command: &Command) -> Result<Session> {
