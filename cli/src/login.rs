@@ -1,16 +1,16 @@
 //! `leasehold login`: the OAuth authorization code flow with PKCE, through a loopback callback.
 
-use std::{collections::HashMap, process::Stdio, time::Duration};
+use std::time::Duration;
 
 use anyhow::{Context, bail};
-use axum::{Router, extract::Query, routing::get};
+use axum::Router;
 use base64::{Engine, engine::general_purpose::URL_SAFE_NO_PAD};
 use leasehold_client::{Client, Credentials, Grant, Login, SignIn, text};
 use ring::digest::{SHA256, digest};
 use serde_json::Value;
-use tokio::{net::TcpListener, sync::mpsc};
+use tokio::net::TcpListener;
 
-use crate::output;
+use crate::{browser, output};
 
 const PATIENCE: Duration = Duration::from_mins(10);
 
@@ -41,8 +41,8 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
         .await
         .with_context(|| format!("cannot listen on port {}", args.port))?;
     let redirect = format!("http://localhost:{}/callback", listener.local_addr()?.port());
-    let random = || URL_SAFE_NO_PAD.encode(rand::random::<[u8; 32]>());
-    let (verifier, state) = (random(), random());
+    let verifier = browser::random_secret();
+    let state = browser::random_secret();
 
     let mut address = leasehold_domain::limits::web_url(
         "the issuer's authorization endpoint",
@@ -59,13 +59,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
     ]);
     output::note(format_args!("Sign in at:\n\n{address}\n"));
     if !args.no_browser {
-        let opener = if cfg!(target_os = "macos") { "open" } else { "xdg-open" };
-        // With no browser to open, the address above still serves.
-        let _ = std::process::Command::new(opener)
-            .arg(address.as_str())
-            .stdout(Stdio::null())
-            .stderr(Stdio::null())
-            .spawn();
+        browser::open(address.as_str());
     }
 
     let code = tokio::time::timeout(PATIENCE, callback(listener, state))
@@ -94,16 +88,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 }
 
 async fn callback(listener: TcpListener, state: String) -> anyhow::Result<String> {
-    let (arrived, mut answers) = mpsc::channel(1);
-    let receive = get(async move |Query(answer): Query<HashMap<String, String>>| {
-        if answer.get("state") != Some(&state) {
-            return "This is not the sign-in that Leasehold is waiting for.";
-        }
-        let _ = arrived.try_send(answer);
-        "You can close this page and go back to the terminal."
-    });
-    tokio::spawn(axum::serve(listener, Router::new().route("/callback", receive)).into_future());
-    let mut answer = answers.recv().await.context("the callback stopped")?;
+    let mut answer = browser::callback(listener, Router::new(), state).await?;
     match answer.remove("code") {
         Some(code) => Ok(code),
         None => bail!(

@@ -1,5 +1,6 @@
 //! The `leasehold` command.
 
+mod browser;
 mod commands;
 #[cfg(feature = "local")]
 mod dev;
