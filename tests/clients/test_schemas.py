@@ -28,7 +28,8 @@ from schemathesis.specs.openapi.checks import (
 from harness.dev import Dev
 from harness.paths import ROOT
 from harness.receiver import Receiver
-from harness.scene import CHANGES, COMMIT, LINEAR_SECRET, Scene
+from harness.rsa_key import private_key
+from harness.scene import CHANGES, COMMIT, WEBHOOK_SECRET, Scene
 
 EXAMPLES = int(os.environ.get("LEASEHOLD_FUZZ_EXAMPLES", 8))
 SEED = int(os.environ.get("LEASEHOLD_FUZZ_SEED", 1))
@@ -47,7 +48,7 @@ OPERATIONS = [
     for method in methods
 ]
 
-# Fields whose URL the stack calls. They are always sent, since Linear's has a default, and always name our receiver.
+# Fields whose URL the stack calls. They are always sent, since apiUrl has a default, and always name our receiver.
 CALLED_URLS = {"url", "apiUrl"}
 # Fields whose URL it only stores.
 STORED_URLS = {"externalUrl", "pullRequestUrl", "artifacts.url", "externalUrls", "externalUrls.url", "mcp_servers.url"}
@@ -76,6 +77,8 @@ GOOD_FIELDS = {
     r"POST .*/session-batches": {"sessions": [{"prompt": "Hello"}]},
     r"PATCH .*/workers/.*/sessions/\S+": {"plan": "Hello"},
     r"PUT .*/linear": {"token": "token"},
+    r"PUT .*/github": {"appId": 7, "privateKey": private_key(), "repositories": {}},
+    r"PATCH .*/github": {"repositories": {}},
     r"PUT .*/members/\S+": {"role": "member"},
     r"POST /v3/agents": {"name": "new", "prompt": "Help", "model": "anthropic/model"},
     r"POST /v3/credentials": {"provider": "openai"},
@@ -143,6 +146,8 @@ class Trial:
         self.scene, self.changed = Scene(self.dev, self.path, self.receiver.url), False
         if self.path.endswith("/linear") and self.method != "PUT":
             self.scene.connect_linear()
+        elif self.path.endswith("/github") and self.method != "PUT":
+            self.scene.connect_github()
         elif self.path.endswith(("/diff", "/folder/changes", "/folder/pushes")):
             self.scene.record_changes()
         elif self.path.endswith(("/claims", "/poll")):
@@ -202,7 +207,10 @@ class Trial:
         headers = {name.lower(): str(value) for name, value in case.headers.items()}
         headers |= self.scene.headers(self.scene.credential) | {"content-type": "application/json", "accept": accept}
         if self.path.startswith("/api/linear"):
-            headers["linear-signature"] = hmac.new(LINEAR_SECRET.encode(), content, "sha256").hexdigest()
+            headers["linear-signature"] = hmac.new(WEBHOOK_SECRET.encode(), content, "sha256").hexdigest()
+        if self.path.startswith("/api/github"):
+            signature = hmac.new(WEBHOOK_SECRET.encode(), content, "sha256").hexdigest()
+            headers["x-hub-signature-256"] = f"sha256={signature}"
         request = self.dev.http.build_request(
             self.method,
             self.path.format_map(case.path_parameters),

@@ -59,6 +59,7 @@ const ROUTES: &[(Who, &str)] = &[
         "GET A/schedules, POST A/schedules, GET A/schedules/{scheduleId}, PATCH A/schedules/{scheduleId}",
     ),
     (Who::MemberOrKey, "DELETE A/schedules/{scheduleId}"),
+    (Who::Admin, "PUT R/github, GET R/github, PATCH R/github, DELETE R/github"),
     (Who::Admin, "PATCH R, PUT R/linear, GET R/linear, DELETE R/linear"),
     (
         Who::MemberOrKey,
@@ -116,6 +117,7 @@ struct Things {
     environment_worker: String,
     agent_key: String,
     upload: String,
+    github: Value,
 }
 
 impl Things {
@@ -165,6 +167,8 @@ impl Things {
             .put("/linear", json!({ "token": "t", "webhookSecret": "s", "agentId": agent.id }))
             .await
             .ok();
+        let github = crate::github::app(&receiver.url, &agent);
+        admin.put("/github", github.clone()).await.ok();
         let agent_key = create(&format!("/agents/{}/keys", agent.id), json!({}), "keyId").await;
         let ids = vec![
             ("workspaceId", world.stack.ready.workspace_id.to_string()),
@@ -179,7 +183,7 @@ impl Things {
             ("environmentId", environment),
             ("scheduleId", schedule),
         ];
-        Self { ids, claim, agent_key, upload, environment_key, environment_worker }
+        Self { ids, claim, agent_key, upload, github, environment_key, environment_worker }
     }
 
     async fn call(&self, client: &Client, method: &Method, pattern: &str) -> Reply {
@@ -205,6 +209,8 @@ impl Things {
             "sessions" => json!({ "prompt": "p" }),
             "schedules" => json!({ "cron": "0 0 1 1 *", "prompt": "p" }),
             "linear" => json!({ "token": "t", "webhookSecret": "s", "agentId": self.ids[6].1 }),
+            "github" if method == Method::PUT => self.github.clone(),
+            "github" => json!({ "repositories": {} }),
             "tool-results" => json!({ "toolResults": [{ "toolCallId": "c" }] }),
             "approvals" => json!({ "toolCallId": "c", "decision": "allow" }),
             "subagents" => self.claim.body(json!({ "name": "n", "prompt": "p" })),

@@ -15,6 +15,7 @@ mod fates;
 mod folders;
 mod gateway_routes;
 mod generated;
+mod github;
 mod harness;
 mod idempotency;
 mod input;

@@ -19,6 +19,9 @@ pub struct Repositories {
     /// Commit the work, and push it as the branch leasehold/<session id>
     #[arg(long, requires = "repo", help_heading = "Repositories")]
     push: bool,
+    /// Push, and open a draft pull request on the first repository, through the workspace's GitHub App
+    #[arg(long, requires = "repo", help_heading = "Repositories")]
+    pull_request: bool,
     /// A token for https URLs. Without one, the worker's own git credentials serve
     #[arg(long, value_name = "TOKEN", requires = "repo", help_heading = "Repositories")]
     repo_token: Option<String>,
@@ -59,6 +62,7 @@ impl Repositories {
                 url: whole.map_or(url.into(), |path| path.display().to_string()),
                 reference: reference.map(Into::into).or(self.reference.clone()),
                 push: self.push.then_some(true),
+                pull_request: (self.pull_request && list.is_empty()).then_some(true),
                 token: token.clone(),
                 ..Named::default()
             });

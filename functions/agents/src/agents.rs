@@ -213,7 +213,8 @@ impl AgentFields {
             harnesses::usable(app.store(), caller.workspace, id).await?;
         }
         let named = self.repositories.as_deref();
-        Ok(repositories::accept(&app.auth, caller.workspace, "repositories", named).await?)
+        Ok(repositories::accept(app.store(), &app.auth, caller.workspace, "repositories", named)
+            .await?)
     }
 }
 

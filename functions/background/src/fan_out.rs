@@ -9,7 +9,6 @@ use leasehold_domain::{
 use leasehold_engine::{Envelope, Metric};
 use leasehold_http::App;
 use leasehold_store::{Key, Logged, Record, keys};
-use leasehold_trackers::linear;
 
 use crate::launches;
 
@@ -34,7 +33,7 @@ pub async fn fan_out(app: &App, message: &Envelope) -> Result<()> {
     }
     if logged.audience.followers {
         notify_destinations(app, &logged).await?;
-        linear::wake_forwarding(app, logged.workspace, logged.session).await?;
+        leasehold_trackers::wake(app, &logged).await?;
     }
     if logged.audience.waiters
         && let Some(session) = app.store().value(&keys::session(logged.workspace, session)).await?

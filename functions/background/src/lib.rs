@@ -1,4 +1,4 @@
-//! The functions that the HTTP API does not reach: four queue consumers, the sweeper and the doorbell.
+//! The functions that the HTTP API does not reach: five queue consumers, the sweeper and the doorbell.
 
 mod batch;
 mod census;
@@ -39,6 +39,8 @@ pub enum Background {
     Deliver,
     /// Tells Linear what linked sessions do.
     Linear,
+    /// Acts on GitHub's events, and reports there.
+    GitHub,
     Timers,
     Sweeper,
     /// Serves the WebSocket API.
@@ -46,8 +48,15 @@ pub enum Background {
 }
 
 impl Background {
-    pub const ALL: [Self; 6] =
-        [Self::FanOut, Self::Deliver, Self::Linear, Self::Timers, Self::Sweeper, Self::Doorbell];
+    pub const ALL: [Self; 7] = [
+        Self::FanOut,
+        Self::Deliver,
+        Self::Linear,
+        Self::GitHub,
+        Self::Timers,
+        Self::Sweeper,
+        Self::Doorbell,
+    ];
 
     /// The function's handler setting.
     pub fn name(self) -> &'static str {
@@ -55,6 +64,7 @@ impl Background {
             Self::FanOut => "fan-out",
             Self::Deliver => "deliver",
             Self::Linear => "linear",
+            Self::GitHub => "github",
             Self::Timers => "timers",
             Self::Sweeper => "sweeper",
             Self::Doorbell => "doorbell",
@@ -67,6 +77,7 @@ impl Background {
             Self::FanOut => Some("events"),
             Self::Deliver => Some("deliveries"),
             Self::Linear => Some("linear"),
+            Self::GitHub => Some("github"),
             Self::Timers => Some("timers"),
             Self::Sweeper | Self::Doorbell => None,
         }
@@ -75,14 +86,15 @@ impl Background {
     pub fn needs(self) -> Vec<Need> {
         use Need::*;
         match self {
-            Self::FanOut => [Need::SESSIONS, &[QueueDeliveries, QueueForwarding]].concat(),
+            Self::FanOut => [Need::SESSIONS, &[QueueDeliveries, QueueLinear, QueueGitHub]].concat(),
             Self::Deliver => vec![Read, Write, Update, QueueDeliveries, Secret],
-            Self::Linear => vec![Read, Write, QueueForwarding, Secret],
+            Self::Linear => vec![Read, Write, QueueLinear, Secret],
+            Self::GitHub => [Need::SESSIONS, &[QueueGitHub, Secret]].concat(),
             Self::Timers => [Need::SESSIONS, &[CloseLanes, DeleteObjects]].concat(),
             Self::Doorbell => vec![Read, Write, Meter, Ring],
             Self::Sweeper => {
-                let more = [QueueDeliveries, QueueForwarding, CloseLanes, DeleteObjects, ListRules];
-                [Need::SESSIONS, &more].concat()
+                let queues = [QueueDeliveries, QueueLinear, QueueGitHub];
+                [Need::SESSIONS, &queues, &[CloseLanes, DeleteObjects, ListRules]].concat()
             }
         }
     }

@@ -4,7 +4,7 @@ use futures::{future::OptionFuture, join};
 use std::time::Duration;
 
 use futures::{StreamExt, future::join_all, stream};
-use leasehold_domain::Result;
+use leasehold_domain::{Result, tracker::Tracker};
 use leasehold_engine::TIMER_HORIZON;
 use leasehold_http::App;
 use leasehold_store::{
@@ -59,7 +59,8 @@ async fn sweep_one(app: &App, hit: Hit<Due>) -> Result<()> {
                 app.hurry_delivery(&delivery).await;
             }
         }
-        (Some(Due::Forwarding(_)), _) => app.hurry_forwarding(key, at).await,
+        (Some(Due::Forwarding(_)), _) => app.hurry_tracker(Tracker::Linear, key, at).await,
+        (Some(Due::GitHub(_)), _) => app.hurry_tracker(Tracker::GitHub, key, at).await,
         // Only the timers function may call ECS.
         (Some(Due::Launch(_)), _) | (Some(_), true) => app.hurry(key, at).await,
         (Some(due), false) => {

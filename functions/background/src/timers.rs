@@ -1,4 +1,4 @@
-//! What the timers and deliveries queues carry.
+//! What the timers, deliveries and trackers' queues carry.
 
 use leasehold_domain::{ErrorKind, Result};
 use leasehold_engine::Job;
@@ -7,7 +7,7 @@ use leasehold_store::{
     Key, Overflow, Store,
     keys::{self, Due},
 };
-use leasehold_trackers::linear;
+use leasehold_trackers::{github, linear};
 
 use crate::{delivery, fan_out, launches, removals, ticks};
 
@@ -41,15 +41,16 @@ pub async fn attend(app: &App, due: Due) -> Result<()> {
         }
         Due::Worker(key) => removals::worker(app, &key).await,
         Due::Agent(key) => removals::agent(app, &key).await,
-        Due::Schedule(key) => ticks::tick(app, &key).await,
-        Due::Forwarding(key) => linear::forward(app, &app.auth, &app.egress, &key).await,
-        Due::Delivery(key) => delivery::deliver(app, &key).await,
+        Due::Schedule(key) => Box::pin(ticks::tick(app, &key)).await,
+        Due::Forwarding(key) => Box::pin(linear::forward(app.trackers(), &key)).await,
+        Due::GitHub(due) => github::attend(app.trackers(), due).await,
+        Due::Delivery(key) => Box::pin(delivery::deliver(app, &key)).await,
         Due::Event(key) => fan_out::republish(app, &key).await,
         Due::Notice(key) => fan_out::republish(app, &key).await,
         Due::Stray(key) => removals::object(app, &app.bucket, &key).await,
         Due::Launch(key) => {
             let Some((workspace, id)) = keys::launch_of(&key) else { return Ok(()) };
-            launches::attend(app, workspace, id).await
+            Box::pin(launches::attend(app, workspace, id)).await
         }
         Due::Overflow(key) => unpack(app.store(), &key).await,
     };

@@ -86,7 +86,8 @@ pub async fn accept(
 ) -> Result<(Option<Vec<Repository>>, Vec<Start>)> {
     let named = sources.iter().map(NewSource::named).collect::<Result<Vec<_>>>()?;
     let named = Some(named.as_slice()).filter(|named| !named.is_empty());
-    let mut accepted = repositories::accept(&app.auth, caller.workspace, "sources", named).await?;
+    let mut accepted =
+        repositories::accept(app.store(), &app.auth, caller.workspace, "sources", named).await?;
     let mut starts = Vec::new();
     for (Repository { url, reference, path, login, .. }, source) in
         accepted.iter_mut().flatten().zip(sources)

@@ -2,6 +2,7 @@
 //! guide and those that its workers really send.
 
 mod access;
+mod github;
 mod inbox;
 mod linear;
 mod poll;
@@ -10,6 +11,7 @@ mod reports;
 mod reservations;
 mod resume;
 mod routing;
+mod signed;
 mod status;
 mod tracker;
 mod work_item;
@@ -46,7 +48,14 @@ pub fn api() -> Api {
                     |function, routes| routes(function),
                 )
                 .catching("/api/sessions/{sessionId}"),
-            tracker::routes(function("runtime-tracker").catching("/api")),
+            tracker::routes(function("runtime-tracker").catching("/api"))
+                .also(&[Need::QueueGitHub])
+                .at("")
+                .post(
+                    "/api/github/{workspaceId}/webhook",
+                    github::receive,
+                    "Receive an event from GitHub",
+                ),
             function("linear-webhook").post(
                 "/api/linear/{workspaceId}/webhook",
                 linear::receive,

@@ -1,44 +1,25 @@
 //! Linear's webhook. Its credential is the signature over its exact bytes.
 
-use axum::{
-    body::Bytes,
-    extract::{FromRequest, Request, State},
-};
+use axum::extract::State;
 use leasehold_domain::{
     Error,
     id::{SessionId, WorkspaceId},
 };
 use leasehold_http::{
-    ApiError, App, Describe, Operation, Reply, Result,
-    extract::{Path, parse, read_body},
+    ApiError, App, Reply, Result,
+    extract::{Path, parse},
 };
 use leasehold_trackers::linear;
 use serde::Serialize;
 use utoipa::ToSchema;
 
-pub struct Signed(String, Bytes);
+use crate::signed::{Sender, Signed};
 
-impl FromRequest<App> for Signed {
-    type Rejection = ApiError;
+pub struct Linear;
 
-    async fn from_request(request: Request, _: &App) -> Result<Self> {
-        let signature = request
-            .headers()
-            .get("linear-signature")
-            .and_then(|value| value.to_str().ok())
-            .unwrap_or_default();
-        Ok(Self(signature.into(), read_body(request).await?))
-    }
-}
-
-impl Describe for Signed {
-    fn describe(operation: &mut Operation) {
-        operation.body::<serde_json::Value>();
-        operation.header(
-            "linear-signature",
-            "The hex HMAC-SHA256 of the body under the webhook secret.",
-        );
-    }
+impl Sender for Linear {
+    const HEADERS: &[(&str, &str)] =
+        &[("linear-signature", "The hex HMAC-SHA256 of the body under the webhook secret.")];
 }
 
 #[derive(Serialize, ToSchema)]
@@ -51,13 +32,15 @@ pub struct Received {
 pub async fn receive(
     State(app): State<App>,
     Path(workspace): Path<WorkspaceId>,
-    Signed(signature, body): Signed,
+    signed: Signed<Linear>,
 ) -> Result<Reply<Received>> {
+    let body = &signed.body;
+    let signature = signed.header("linear-signature");
     let read = || {
-        parse(&String::from_utf8_lossy(&body))
+        parse(&String::from_utf8_lossy(body))
             .map_err(|ApiError(problem)| Error::invalid(problem.message))
     };
     Ok(Reply(Received {
-        session_id: linear::receive(&app, &app.auth, workspace, &body, &signature, read).await?,
+        session_id: linear::receive(&app, &app.auth, workspace, body, signature, read).await?,
     }))
 }

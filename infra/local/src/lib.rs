@@ -147,6 +147,7 @@ impl Stack {
                 timers_queue_url: resources.queue_url("timers"),
                 deliveries_queue_url: resources.queue_url("deliveries"),
                 linear_queue_url: resources.queue_url("linear"),
+                github_queue_url: resources.queue_url("github"),
                 lane_queue_url_prefix: resources.queue_url("lane-"),
                 doorbell: Some(DoorbellSettings {
                     url: url.replacen("http", "ws", 1) + sockets::PATH,

@@ -6,6 +6,7 @@ use leasehold_domain::{
     Error, Result,
     id::{AgentId, Digest, EnvironmentId, KeyId, SessionId, UserId, WorkerId, WorkspaceId},
     session::Target,
+    tracker::Tracker,
     worker::Owner,
     workspace::{KeyScope, Role},
 };
@@ -26,8 +27,8 @@ pub struct Caller {
 pub enum Principal {
     User(UserId, Role),
     ApiKey(KeyId),
-    /// A signed request from Linear.
-    Linear,
+    /// A request that a tracker has signed.
+    Tracker(Tracker),
     EnvironmentKey(EnvironmentId, KeyId),
     /// A token that we signed, good for one session.
     SessionToken(SessionId),
@@ -59,8 +60,8 @@ impl SignedIn {
 
 impl Caller {
     /// For a request whose signature has been checked.
-    pub fn linear(workspace: WorkspaceId) -> Self {
-        Self { workspace, principal: Principal::Linear }
+    pub fn tracker(workspace: WorkspaceId, tracker: Tracker) -> Self {
+        Self { workspace, principal: Principal::Tracker(tracker) }
     }
 
     /// A session as this caller names it, under `agent` if that is given.
@@ -92,7 +93,7 @@ impl Caller {
             Principal::User(id, _) => id.digest(),
             Principal::Channel(user) => *user,
             Principal::Launch(id) => Owner::Launch(*id).digest(),
-            Principal::Linear => Digest::derive(&["linear"]),
+            Principal::Tracker(tracker) => Digest::derive(&[tracker.name()]),
             Principal::SessionToken(id) => Digest::derive(&["session", &id.hex()]),
             Principal::ApiKey(id) | Principal::EnvironmentKey(_, id) => id.digest(),
         }

@@ -11,6 +11,7 @@ use crate::{
     config::{Labels, Layer, Level},
     id::{AgentId, CredentialId, EnvironmentId, HarnessId, WorkspaceId},
     limits::{self, Invalid},
+    repository::Repository,
     task::TaskUpdates,
     time::Timestamp,
 };
@@ -169,8 +170,11 @@ impl AgentConfig {
 
     /// Whether a worker has more to do than to give a session with this layer an empty folder.
     pub fn needs_folder(&self, session: &Layer) -> bool {
-        let repositories = session.repositories.as_deref().unwrap_or(self.layer.repositories());
-        self.checkpoints || self.setup.is_some() || !repositories.is_empty()
+        self.checkpoints || self.setup.is_some() || !self.repositories_for(session).is_empty()
+    }
+
+    pub fn repositories_for<'a>(&'a self, session: &'a Layer) -> &'a [Repository] {
+        session.repositories.as_deref().unwrap_or(self.layer.repositories())
     }
 
     /// What a list shows.

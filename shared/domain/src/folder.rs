@@ -1,7 +1,7 @@
 //! What is known of a session's folder: where each checkout began, what changed, and the
 //! checkpoints. Only the claim's holder adds to it.
 
-use std::time::Duration;
+use std::{fmt, time::Duration};
 
 use serde::{Deserialize, Serialize};
 use serde_json::json;
@@ -141,6 +141,14 @@ impl Tally {
     }
 }
 
+impl fmt::Display for Tally {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let Self { files, lines_added, lines_removed } = self;
+        let noun = if *files == 1 { "file" } else { "files" };
+        write!(f, "{files} {noun} changed, +{lines_added} -{lines_removed}")
+    }
+}
+
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Checkpoint {
     /// From 1.
@@ -271,9 +279,7 @@ impl Folder {
         checkout.heads.retain(|head| *head != changes.head);
         checkout.heads.insert(0, changes.head.clone());
         checkout.heads.truncate(HEADS_KEPT);
-        let Tally { files, lines_added, lines_removed } = changes.tally;
-        let noun = if files == 1 { "file" } else { "files" };
-        let text = format!("{files} {noun} changed, +{lines_added} -{lines_removed}");
+        let text = changes.tally.to_string();
         let mut data = json!(changes.tally);
         data["path"] = json!(path);
         data["head"] = json!(changes.head);

@@ -10,6 +10,7 @@ use crate::{
     session::{Input, Seq, Session},
     task::Task,
     time::Timestamp,
+    tracker,
     workspace::Sealed,
 };
 
@@ -125,8 +126,7 @@ impl Forwarding {
     /// Counts a failure, and says how long to wait. `None` means that it is time to give up.
     pub fn back_off(&mut self) -> Option<Duration> {
         self.failures += 1;
-        (self.failures < MOST_FAILURES)
-            .then(|| Duration::from_secs((1 << (self.failures - 1).min(10)).min(600)))
+        (self.failures < MOST_FAILURES).then(|| tracker::back_off(self.failures))
     }
 
     /// Backs off too, but never gives up: a missing token is not this update's fault.

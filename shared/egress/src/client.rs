@@ -20,6 +20,10 @@ impl Egress {
     }
 
     pub fn post(&self, url: &str) -> Result<reqwest::RequestBuilder> {
+        self.request(reqwest::Method::POST, url)
+    }
+
+    pub fn request(&self, method: reqwest::Method, url: &str) -> Result<reqwest::RequestBuilder> {
         // A redirect or a proxy would reach an address that was never checked.
         let build = || {
             client_builder()
@@ -29,6 +33,6 @@ impl Egress {
                 .build()
         };
         let client = self.client.get_or_init(build).as_ref().map_err(Error::internal)?;
-        Ok(client.post(self.policy.check("url", url)?))
+        Ok(client.request(method, self.policy.check("url", url)?))
     }
 }

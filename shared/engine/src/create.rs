@@ -4,8 +4,10 @@ use leasehold_domain::{
     Error, ErrorKind, Missing, Result,
     agent::Agent,
     config::Caveats,
+    github::{Issue, Link, Thread},
     id::*,
     linear::{Forwarding, issue_lock},
+    repository::Repository,
     session::*,
     time::Timestamp,
 };
@@ -16,7 +18,16 @@ use crate::{Engine, credentials::credential_for, harnesses::lineage, plan::Draft
 pub(crate) fn wanted(workspace: WorkspaceId, agent: AgentId, input: &Input) -> Vec<RawKey> {
     let task = input.task.map(|task| keys::task(workspace, task).raw());
     let slots = input.timing.concurrency().map(|wanted| keys::slots(workspace, wanted.key).raw());
-    [Some(keys::agent(workspace, agent).raw()), task, slots].into_iter().flatten().collect()
+    let thread = input.issue.as_ref().map(|it| keys::thread(workspace, &it.repository, it.number));
+    let thread = thread.map(|key| key.raw());
+    [Some(keys::agent(workspace, agent).raw()), task, thread, slots].into_iter().flatten().collect()
+}
+
+/// What a session has from its own layer, its agent's and its harnesses' together.
+struct Inherited {
+    caveats: Caveats,
+    needs_folder: bool,
+    repositories: Vec<Repository>,
 }
 
 impl Engine {
@@ -56,7 +67,7 @@ impl Engine {
             input.timing.concurrency_key = Some(lock);
             more.extend(wanted(workspace, agent.id, &input).pop());
         }
-        let (more, (mut caveats, needs_folder)) = futures::try_join!(
+        let (more, Inherited { mut caveats, needs_folder, repositories }) = futures::try_join!(
             async { Ok(self.store.fetch(more).await?) },
             self.inherited(&agent, revision, &input)
         )?;
@@ -88,18 +99,33 @@ impl Engine {
             draft.transaction.create(&forwarding)?;
             draft.run(&Command::Follow)?;
         }
+        if let Some(link) = Link::for_session(draft.session(), &input, &repositories)? {
+            draft.transaction.create(&link)?;
+            draft.run(&Command::Follow)?;
+        }
+        if let Some(issue) = &input.issue {
+            self.take_issue(&mut draft, issue).await?;
+        }
         Ok(Draft { input: Some(input), ..draft })
     }
 
-    /// The caveats of the session's own layer, its agent's and its harnesses', and whether a worker
-    /// must prepare its folder.
-    async fn inherited(
-        &self,
-        agent: &Agent,
-        revision: u32,
-        input: &Input,
-    ) -> Result<(Caveats, bool)> {
-        let mut needs_folder = !input.texts.layer.repositories().is_empty();
+    /// A finished session stays finished, so the thread's own condition is all that it takes.
+    async fn take_issue(&self, draft: &mut Draft, issue: &Issue) -> Result<()> {
+        let Session { workspace, id, created_at, .. } = *draft.session();
+        let Issue { repository, number, .. } = issue.clone();
+        let stored = draft.fetched.get(&keys::thread(workspace, &repository, number))?;
+        if let Some(latest) = stored.as_ref().and_then(|thread| thread.session) {
+            let latest = self.store.value(&keys::session(workspace, latest)).await?;
+            Thread::require_ended(latest.as_ref())?;
+        }
+        let thread =
+            Thread { workspace, repository, number, session: Some(id), updated_at: created_at };
+        Ok(draft.transaction.save(&thread, stored.as_ref()).map(drop)?)
+    }
+
+    async fn inherited(&self, agent: &Agent, revision: u32, input: &Input) -> Result<Inherited> {
+        let mut repositories = input.texts.layer.repositories().to_vec();
+        let mut needs_folder = !repositories.is_empty();
         let mut caveats = input.texts.layer.caveats.clone();
         let mut harness = input.harness;
         if !agent.is_plain || revision != agent.revision {
@@ -108,6 +134,7 @@ impl Engine {
             caveats.add(&config.layer.caveats);
             harness = harness.or(config.harness);
             needs_folder = config.needs_folder(&input.texts.layer);
+            repositories = config.repositories_for(&input.texts.layer).to_vec();
         }
         let blueprint = input.parent.as_ref().and_then(|parent| parent.blueprint);
         for harness in lineage(&self.store, agent.workspace, blueprint.or(harness)).await? {
@@ -117,7 +144,7 @@ impl Engine {
         if input.parent.is_some() {
             caveats.add(&Caveats { restrictions: input.restrictions.clone(), ignored: Vec::new() });
         }
-        Ok((caveats, needs_folder))
+        Ok(Inherited { caveats, needs_folder, repositories })
     }
 
     async fn require_credential(&self, agent: &Agent, revision: u32, input: &Input) -> Result<()> {

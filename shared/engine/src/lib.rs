@@ -67,6 +67,7 @@ pub struct EngineSettings {
     pub timers_queue_url: String,
     pub deliveries_queue_url: String,
     pub linear_queue_url: String,
+    pub github_queue_url: String,
     /// A lane's queue is at this URL followed by 32 hex digits.
     pub lane_queue_url_prefix: String,
     /// Without it, workers wait in long polls.

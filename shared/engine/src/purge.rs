@@ -40,6 +40,7 @@ impl Engine {
         self.check_children(session).await?;
         self.free_key(session).await?;
         self.store.remove(&keys::forwarding(session.workspace, session.id)).await?;
+        self.store.remove(&keys::link(session.workspace, session.id)).await?;
         self.discard_folder(session).await?;
         if !self.remove_items(session).await? {
             return Ok(());

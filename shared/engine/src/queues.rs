@@ -13,6 +13,7 @@ use leasehold_domain::{
     id::{Digest, SessionId, WorkspaceId},
     session::Lane,
     time::Timestamp,
+    tracker::Tracker,
 };
 use leasehold_store::{RawKey, Record};
 use serde::{Deserialize, Serialize};
@@ -24,7 +25,7 @@ pub const TIMER_HORIZON: Duration = Duration::from_secs(90);
 /// The least that SQS allows. A poll reads the lane's index before it waits.
 const HINT_RETENTION_SECONDS: &str = "60";
 
-/// What the timers, deliveries and Linear queues carry.
+/// What the timers, deliveries and trackers' queues carry.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 #[serde(rename_all = "snake_case")]
 pub enum Job {
@@ -161,8 +162,12 @@ impl Engine {
         }
     }
 
-    pub async fn hurry_forwarding(&self, key: RawKey, at: Timestamp) {
-        self.send_job(&self.settings.linear_queue_url, &Job::Due { key, at }, None).await;
+    pub async fn hurry_tracker(&self, tracker: Tracker, key: RawKey, at: Timestamp) {
+        let queue = match tracker {
+            Tracker::Linear => &self.settings.linear_queue_url,
+            Tracker::GitHub => &self.settings.github_queue_url,
+        };
+        self.send_job(queue, &Job::Due { key, at }, None).await;
     }
 
     pub(crate) async fn send_job(&self, queue: &str, job: &Job, group: Option<String>) {

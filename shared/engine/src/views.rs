@@ -7,13 +7,15 @@ use leasehold_domain::{
     agent::AgentConfig,
     config::{Harness, Level, Resolved},
     folder::Folder,
+    github::PullRequest,
     id::HarnessId,
     repository::{self, Repository, Start},
     session::{Body, Event, Input, Seq, Session},
     time::Timestamp,
 };
 use leasehold_store::{Fetched, RawKey, keys};
-use serde_json::Value;
+use serde::Deserialize;
+use serde_json::{Value, json};
 
 use crate::{
     Engine,
@@ -71,13 +73,18 @@ impl SessionView {
         self.input.model.as_deref().or(self.config.as_ref()?.model.as_deref())
     }
 
-    /// What came with the result, such as a pull request.
+    pub fn pull_request(&self) -> Option<PullRequest> {
+        PullRequest::deserialize(self.note(self.session.notes.pull_request)?.data.as_ref()?).ok()
+    }
+
+    /// What came with the result, and the session's pull request.
     pub fn artifacts(&self) -> Vec<Value> {
         let listed = self
             .result()
             .filter(|result| result.text.is_some())
             .and_then(|result| result.field("artifacts")?.as_array());
-        listed.cloned().unwrap_or_default()
+        let pull = self.pull_request().map(|it| json!({ "type": "pull_request", "url": it.url }));
+        listed.into_iter().flatten().cloned().chain(pull).collect()
     }
 
     /// A field of what the last worker left for whoever resumes.
@@ -110,7 +117,10 @@ impl SessionView {
     pub fn repositories(&self) -> Vec<Repository> {
         let of_agent = self.config.as_ref().map_or(&[][..], |config| config.layer.repositories());
         let mut all = repository::merge(of_agent, self.input.texts.layer.repositories.as_deref());
-        all.iter_mut().for_each(|repository| repository.push &= self.input.parent.is_none());
+        for repository in all.iter_mut().filter(|_| self.input.parent.is_some()) {
+            repository.push = false;
+            repository.pull_request = false;
+        }
         all
     }
 

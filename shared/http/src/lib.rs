@@ -28,6 +28,7 @@ use leasehold_egress::Egress;
 use leasehold_engine::Engine;
 use leasehold_service::{bucket::Bucket, machines::Machines};
 use leasehold_store::{Clock, Store};
+use leasehold_trackers::Parts;
 
 pub use api::{Api, Function, Need, Route};
 pub use error::{ApiError, Problem, Result};
@@ -67,6 +68,11 @@ impl App {
             settings: Arc::new(settings),
             streams,
         }
+    }
+
+    pub fn trackers(&self) -> Parts<'_> {
+        let public_url = &self.settings.public_url;
+        Parts { engine: self, auth: &self.auth, egress: &self.egress, public_url }
     }
 
     /// Where this worker connects to the doorbell, if the stack has one.

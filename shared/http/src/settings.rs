@@ -45,6 +45,7 @@ impl Settings {
                 timers_queue_url: required("LEASEHOLD_TIMERS_QUEUE_URL")?,
                 deliveries_queue_url: required("LEASEHOLD_DELIVERIES_QUEUE_URL")?,
                 linear_queue_url: required("LEASEHOLD_LINEAR_QUEUE_URL")?,
+                github_queue_url: required("LEASEHOLD_GITHUB_QUEUE_URL")?,
                 lane_queue_url_prefix: required("LEASEHOLD_LANE_QUEUE_URL_PREFIX")?,
                 doorbell: optional("LEASEHOLD_DOORBELL_URL")
                     .map(|url| DoorbellSettings { url, http: None }),

@@ -43,7 +43,7 @@ records! {
     Usage {
         0 input_tokens, 1 output_tokens, 2 cache_creation_tokens, 3 cache_read_tokens, 4 cost_usd,
     }
-    Notes { 0 plan, 1 external_url, 2 result, 3 error, 4 question, 5 context }
+    Notes { 0 plan, 1 external_url, 2 result, 3 error, 4 question, 5 context, 6 pull_request }
 }
 
 leaves!(WorkspaceId, SessionId, AgentId, TaskId, ClaimId, WorkerId, Digest, TriggerSet, Timestamp => 0);

@@ -54,7 +54,7 @@ class Repository:
         return self.tip(branch)
 
     def branches(self) -> list[str]:
-        return git(self.bare, "for-each-ref", "--format=%(refname:short)").split()
+        return git(self.bare, "for-each-ref", "--format=%(refname:short)", "refs/heads").split()
 
     def tip(self, branch: str) -> str:
         return git(self.bare, "rev-parse", branch)
@@ -76,9 +76,12 @@ class GitHost(LoopbackServer):
     def repository(self, files: Mapping[str, bytes | str], name: str = "app") -> Repository:
         return Repository(self, name, files)
 
+    def admits(self, request: Request, token: str) -> bool:
+        return token == TOKEN
+
     def answer(self, request: Request) -> Reply:
         login = base64.b64decode(request.headers.get("authorization", "").removeprefix("Basic "))
-        if login.partition(b":")[2] != TOKEN.encode():
+        if not self.admits(request, login.partition(b":")[2].decode(errors="replace")):
             return Reply(401, headers={"www-authenticate": 'Basic realm="git"'})
         if reply := self.before(request):
             return reply

@@ -9,9 +9,10 @@ import httpx
 
 from .agents_api import AgentsApi
 from .dev import Dev
+from .rsa_key import private_key
 from .waiting import wait_until
 
-LINEAR_SECRET = "linear-secret"
+WEBHOOK_SECRET = "webhook-secret"
 COMMIT = "c" * 40
 CHANGES = {"path": ".", "head": COMMIT, "files": 1, "linesAdded": 1, "linesRemoved": 0}
 
@@ -51,6 +52,8 @@ class Scene:
             return self.agent_key["key"]
         if self.path.startswith("/api/linear"):
             self.connect_linear()
+        if self.path.startswith("/api/github"):
+            self.connect_github()
         as_user = (self.path.startswith("/api/v1") and not self.work) or self.path.endswith("/pin")
         return self.admin.token if as_user else self.api_key
 
@@ -229,5 +232,9 @@ class Scene:
         return str(inbox[self.session][0]["id"])
 
     def connect_linear(self) -> None:
-        body = {"token": "token", "webhookSecret": LINEAR_SECRET, "agentId": self.agent, "apiUrl": self.receiver}
+        body = {"token": "token", "webhookSecret": WEBHOOK_SECRET, "agentId": self.agent, "apiUrl": self.receiver}
         self.admin.call("PUT", "/linear", body)
+
+    def connect_github(self) -> None:
+        app = {"appId": 7, "privateKey": private_key(), "webhookSecret": WEBHOOK_SECRET, "apiUrl": self.receiver}
+        self.admin.call("PUT", "/github", app | {"repositories": {}})

@@ -92,7 +92,8 @@ impl NewSession {
         mcp_servers.validate()?;
         let named = self.repositories.as_deref();
         let repositories =
-            repositories::accept(&app.auth, caller.workspace, "repositories", named).await?;
+            repositories::accept(app.store(), &app.auth, caller.workspace, "repositories", named)
+                .await?;
         let input = Input {
             title: self.title,
             tags: self.tags.unwrap_or_default(),

@@ -2,6 +2,7 @@
 
 use leasehold_domain::{
     config::{Capability, ListedFile, Locale, McpServers, Policy, Tool},
+    github::PullRequest,
     id::*,
     repository::Named,
     session::{
@@ -62,6 +63,8 @@ pub struct Session {
     repositories: Option<Vec<Named>>,
     /// Since the checkout, as of the end of the last run. `GET .../diff` has the patch.
     changes: Option<Changes>,
+    /// It is opened a moment after the first run that pushes changes.
+    pull_request: Option<PullRequest>,
     parent_session_id: Option<SessionId>,
     subagent_name: Option<String>,
     /// The calls that the session is parked on.
@@ -147,6 +150,7 @@ impl From<SessionView> for Session {
         let (external_url, error_message) =
             (view.external_url().map(Into::into), view.error().map(Into::into));
         let (question, artifacts) = (view.question().map(Body::to_text), view.artifacts());
+        let pull_request = view.pull_request();
         let SessionView { session, input, folder, .. } = view;
         let claim = session.claim.as_ref();
         Self {
@@ -185,6 +189,7 @@ impl From<SessionView> for Session {
                 .repositories
                 .map(|all| all.iter().map(Into::into).collect()),
             changes: folder.as_ref().and_then(Changes::of),
+            pull_request,
             parent_session_id: session.parent,
             subagent_name: input.parent.map(|parent| parent.name),
             pending_tool_calls: session.calls.iter().filter_map(PendingToolCall::of).collect(),

@@ -1,6 +1,7 @@
 //! A workspace and what belongs to it rather than to an agent.
 
 mod environments;
+mod github;
 mod keys;
 mod linear;
 mod members;
@@ -12,7 +13,7 @@ use leasehold_http::Function;
 
 pub fn functions() -> Vec<Function> {
     vec![
-        members::routes(workspaces::function()).catching(crate::WORKSPACE),
+        github::routes(members::routes(workspaces::function())).catching(crate::WORKSPACE),
         linear::routes(keys::function()),
         environments::function(),
         tasks::function(),

@@ -7,10 +7,11 @@ use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 pub use address::{Address, Transport};
-pub use names::{Commit, branch_of};
+pub use names::{Commit, branch_of, session_of_branch};
 
 use crate::{
     config::HIDDEN,
+    github::{Connection, Hosted},
     limits::{self, Invalid, KB},
     time::Timestamp,
     workspace::Sealed,
@@ -22,7 +23,7 @@ pub const ROOT: &str = ".";
 
 /// A repository as a caller names it, and as it is shown.
 #[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
 #[schema(as = Repository)]
 pub struct Named {
     /// `https://`, `ssh://`, `user@host:path` and the like. A password in it is taken as `token`.
@@ -35,6 +36,10 @@ pub struct Named {
     pub path: Option<String>,
     /// Commit the work, and push it as the branch `leasehold/<session id>`.
     pub push: Option<bool>,
+    /// Push, and open a draft pull request. The workspace's GitHub App must serve the repository,
+    /// which then needs no token.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub pull_request: Option<bool>,
     /// Sent with `token`. The default is `x-access-token`.
     pub username: Option<String>,
     /// For an http or https URL. It is shown as `[hidden]`, which in an update keeps it.
@@ -42,7 +47,7 @@ pub struct Named {
 }
 
 /// A repository as it is stored.
-#[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, PartialEq, Serialize, Deserialize)]
 pub struct Repository {
     /// It holds no credential.
     pub url: String,
@@ -50,6 +55,11 @@ pub struct Repository {
     pub path: String,
     pub push: bool,
     pub login: Option<Login>,
+    /// Set if the GitHub App gives its holders a token, for want of a login.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub github: Option<Hosted>,
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub pull_request: bool,
 }
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
@@ -78,12 +88,15 @@ impl Start {
 }
 
 impl From<&Repository> for Named {
-    fn from(Repository { url, reference, path, push, login }: &Repository) -> Self {
+    fn from(
+        Repository { url, reference, path, push, login, pull_request, .. }: &Repository,
+    ) -> Self {
         Self {
             url: url.clone(),
             reference: reference.clone(),
             path: Some(path.clone()),
             push: Some(*push),
+            pull_request: pull_request.then_some(true),
             username: login.as_ref().and_then(|login| login.username.clone()),
             token: login.as_ref().map(|_| HIDDEN.into()),
         }
@@ -94,6 +107,7 @@ impl From<&Repository> for Named {
 pub fn accept<E: From<Invalid>>(
     field: &str,
     given: &[Named],
+    github: Option<&Connection>,
     seal: impl Fn(&str) -> Result<Sealed, E>,
 ) -> Result<Vec<Repository>, E> {
     limits::range(&format!("the number of {field}"), given.len(), 0..=MOST_REPOSITORIES)?;
@@ -115,10 +129,35 @@ pub fn accept<E: From<Invalid>>(
         check_login(address.transport, username.as_deref(), token).map_err(refuse("token"))?;
         let sealed = token.filter(|token| *token != HIDDEN).map(|token| seal(token)).transpose()?;
         let login = token.map(|_| Login { username, token: sealed, expires_at: None });
-        let push = named.push.unwrap_or(false);
-        accepted.push(Repository { url: address.url, reference, path, push, login });
+        let pull_request = named.pull_request == Some(true);
+        let hosted = pull_request.then(|| host_of(named, &address.url, github, &accepted));
+        let github = hosted.transpose().map_err(refuse("pullRequest"))?;
+        let push = named.push.unwrap_or(pull_request);
+        let url = address.url;
+        accepted.push(Repository { url, reference, path, push, login, github, pull_request });
     }
     Ok(accepted)
+}
+
+/// Where a pull request is to be opened.
+fn host_of(
+    named: &Named,
+    url: &str,
+    github: Option<&Connection>,
+    earlier: &[Repository],
+) -> Result<Hosted, &'static str> {
+    if named.push == Some(false) {
+        return Err("needs a push; leave push out");
+    }
+    if earlier.iter().any(|other| other.pull_request) {
+        return Err("can be set on one repository only, since a session has one pull request");
+    }
+    let github =
+        github.ok_or("needs GitHub; an admin must run `leasehold github connect` first")?;
+    github.repository_at(url).ok_or(
+        "needs the https URL of a repository that the GitHub App serves; an admin can add one \
+         with `leasehold github add`",
+    )
 }
 
 /// Git's credential protocol is made of lines.
@@ -168,11 +207,14 @@ fn login_for(url: &str, among: &[Repository]) -> Option<Login> {
     among.iter().filter(|it| it.url == url).find_map(|it| it.login.clone())
 }
 
-/// A session's own list replaces its agent's, and has the agent's token for the same URL.
+/// A session's own list replaces its agent's, and has the agent's credential for the same URL.
 pub fn merge(agent: &[Repository], session: Option<&[Repository]>) -> Vec<Repository> {
     let with_login = |own: &Repository| {
-        let login = own.login.clone().or_else(|| login_for(&own.url, agent));
-        Repository { login, ..own.clone() }
+        if own.login.is_some() || own.github.is_some() {
+            return own.clone();
+        }
+        let github = agent.iter().filter(|it| it.url == own.url).find_map(|it| it.github.clone());
+        Repository { login: login_for(&own.url, agent), github, ..own.clone() }
     };
     session.map_or_else(|| agent.to_vec(), |own| own.iter().map(with_login).collect())
 }

@@ -53,6 +53,11 @@ pub fn branch_of(session: SessionId) -> String {
     format!("leasehold/{session}")
 }
 
+pub fn session_of_branch(branch: &str) -> Option<SessionId> {
+    let session = branch.strip_prefix("leasehold/")?.parse().ok()?;
+    (branch_of(session) == branch).then_some(session)
+}
+
 /// The rules of `git check-ref-format`, and no first character that makes an option or a refspec.
 pub(super) fn check_ref(text: &str) -> Result<(), &'static str> {
     let is_part = |it: &str| !it.is_empty() && !it.starts_with('.') && !it.ends_with(".lock");

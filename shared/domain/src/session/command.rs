@@ -10,6 +10,7 @@ use crate::{
     agent::{Agent, AgentState},
     config::{Policy, Restriction},
     folder,
+    github::PullStep,
     id::{ClaimId, SessionId, UserId, WorkerId},
     launch,
     limits::{self, Invalid},
@@ -70,6 +71,8 @@ pub enum Command {
     Await,
     /// What its launcher has done. With no report, that has no more to do with it.
     Launch(Option<launch::Report>, Body),
+    /// What has become of its pull request.
+    PullRequest(PullStep, Body),
     /// Fails the run, since no worker can be started for it.
     Abandon(String),
 }

@@ -8,6 +8,7 @@ use super::{Phase, Seq, Status, Usage, YieldReason, value_bytes};
 use crate::{
     config::Policy,
     folder,
+    github::PullStep,
     id::{SessionId, UserId, WorkerId},
     launch,
     limits::{self, Invalid},
@@ -16,6 +17,8 @@ use crate::{
 };
 
 pub const PREVIEW_CHARS: usize = 280;
+/// In a message's data: what came with it from elsewhere. It reaches the agent apart from the words.
+pub const UNTRUSTED_CONTEXT: &str = "untrustedContext";
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Event {
@@ -129,6 +132,7 @@ pub enum Fact {
         step: folder::Step,
     },
     Launch(launch::Report),
+    PullRequest(PullStep),
     /// Cancelled between runs.
     Cancelled,
     Archived,
@@ -208,6 +212,7 @@ impl Fact {
             Self::TaskUpdated { .. } => "task.updated",
             Self::Folder { step } => step.name(),
             Self::Launch(report) => report.name(),
+            Self::PullRequest(step) => step.name(),
             Self::Resumed => "session.resumed",
             Self::SubagentEnded { .. } => "subagent.ended",
             Self::Cancelled => "session.cancelled",

@@ -7,6 +7,7 @@ use super::{Concurrency, Limits, MAX_RUN_SECONDS};
 use crate::{
     agent::AgentConfig,
     config::{self, Layer, Locale, McpServers, Policy, Restriction},
+    github::Issue,
     id::{Digest, EnvironmentId, HarnessId, IdentityId, SessionId, TaskId, UserId},
     limits::{self, Invalid},
     repository::Start,
@@ -50,6 +51,9 @@ pub struct Input {
     /// The tracker's thread that it serves, unique in the workspace.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub thread: Option<String>,
+    /// The GitHub issue that it serves, which has one live session at a time.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub issue: Option<Issue>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub title: Option<String>,
     #[serde(skip_serializing_if = "Vec::is_empty")]

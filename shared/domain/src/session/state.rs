@@ -208,13 +208,13 @@ pub struct Notes {
     pub question: Option<Seq>,
     /// What a worker needs in order to resume, such as its provider's session id.
     pub context: Option<Seq>,
+    pub pull_request: Option<Seq>,
 }
 
 impl Notes {
     pub fn seqs(&self) -> impl Iterator<Item = Seq> {
-        [self.plan, self.external_url, self.result, self.error, self.question, self.context]
-            .into_iter()
-            .flatten()
+        let Self { plan, external_url, result, error, question, context, pull_request } = *self;
+        [plan, external_url, result, error, question, context, pull_request].into_iter().flatten()
     }
 }
 

@@ -1,8 +1,17 @@
 //! The due index, which backs every timer and the outbox.
 
 use leasehold_domain::{
-    agent::Agent, delivery::Delivery, folder::Stray, id::Digest, launch::Launch,
-    linear::Forwarding, schedule::Schedule, session::Session, task::TaskNotice, time::Timestamp,
+    agent::Agent,
+    delivery::Delivery,
+    folder::Stray,
+    github::{CatchUp, Link, Received},
+    id::Digest,
+    launch::Launch,
+    linear::Forwarding,
+    schedule::Schedule,
+    session::Session,
+    task::TaskNotice,
+    time::Timestamp,
     worker::Worker,
 };
 
@@ -52,6 +61,14 @@ pub enum Due {
     Overflow(Key<Overflow>),
     Stray(Key<Stray>),
     Launch(Key<Launch>),
+    GitHub(GitHubDue),
+}
+
+#[derive(Debug)]
+pub enum GitHubDue {
+    Signal(Key<Received>),
+    Link(Key<Link>),
+    CatchUp(Key<CatchUp>),
 }
 
 impl Due {
@@ -68,6 +85,9 @@ impl Due {
             "overflow" => Self::Overflow(Key::new(pk, sk)),
             "stray" => Self::Stray(Key::new(pk, sk)),
             "launch" => Self::Launch(Key::new(pk, sk)),
+            "signal" => Self::GitHub(GitHubDue::Signal(Key::new(pk, sk))),
+            "link" => Self::GitHub(GitHubDue::Link(Key::new(pk, sk))),
+            "catch-up" => Self::GitHub(GitHubDue::CatchUp(Key::new(pk, sk))),
             _ => return None,
         })
     }

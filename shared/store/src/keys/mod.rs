@@ -16,6 +16,7 @@
 //! | `L#hash` | a credential's recent requests, counted for the rate limit |
 //! | `O#workspace#hash` | the requests that are open to a receiver's URL |
 //! | `I#workspace#lane` | the idle workers that wait for the doorbell |
+//! | `G#workspace#hash` | a signal from GitHub, an issue's session, or a pushed commit's |
 //! | `Z#bus` | whether the bus has rules of the team's own |
 //! | `K`, `T`, `D`, `N`, `C`, `R`, `H` | a worker, task, delivery, task notice, concurrency key, receipt, schedule |
 
@@ -25,6 +26,7 @@ mod due;
 mod environments;
 mod feed;
 mod folders;
+mod github;
 mod launches;
 mod runtime;
 mod sessions;
@@ -36,6 +38,7 @@ pub use due::*;
 pub use environments::*;
 pub use feed::feed;
 pub use folders::*;
+pub use github::*;
 pub use launches::*;
 pub use runtime::*;
 pub use sessions::*;

@@ -9,13 +9,15 @@ use leasehold_domain::{
     linear::{Connection, REFERENCE_PREFIX},
     session::{Body, Command, Input, Target, Texts, Timing},
     task::Task,
+    tracker::Tracker,
 };
 use leasehold_engine::{Engine, SessionView};
 use leasehold_service::sessions;
 use leasehold_store::{Idempotency, Store, keys};
-use ring::hmac;
 use serde::Deserialize;
 use serde_json::{Value, json};
+
+use crate::signature::Signature;
 
 const FRESH_MILLIS: u64 = 60_000;
 
@@ -66,20 +68,16 @@ pub async fn receive(
     signature: &str,
     parse: impl FnOnce() -> Result<AgentSessionEvent>,
 ) -> Result<Option<SessionId>> {
-    // An unknown workspace and a bad signature look alike to a stranger.
-    let forged = || Error::unauthenticated("linear-signature does not match the body");
-    let connection = engine.store().value(&keys::linear(workspace)).await?.ok_or_else(forged)?;
-    let key = hmac::Key::new(
-        hmac::HMAC_SHA256,
-        auth.keyring().await?.open(workspace, &connection.webhook_secret)?.as_bytes(),
-    );
-    hmac::verify(&key, body, &hex::decode(signature).unwrap_or_default()).map_err(|_| forged())?;
+    let signature = Signature { header: "linear-signature", hex: signature };
+    let connection = engine.store().value(&keys::linear(workspace)).await?;
+    let connection = connection.ok_or_else(|| signature.forged())?;
+    signature.verify(auth, workspace, &connection.webhook_secret, body).await?;
     let event = parse()?;
     if event.webhook_timestamp.abs_diff(engine.now().millis()) > FRESH_MILLIS {
         return Err(Error::unauthenticated("webhookTimestamp is not within a minute of now"));
     }
 
-    let caller = Caller::linear(workspace);
+    let caller = Caller::tracker(workspace, Tracker::Linear);
     match (
         event.agent_session.as_ref().filter(|_| event.kind == "AgentSessionEvent"),
         event.action.as_deref(),

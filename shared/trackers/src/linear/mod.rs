@@ -1,5 +1,5 @@
 //! Linear. Its webhook starts, steers and stops sessions; a background function tells it what
-//! they do, so an outage there never fails a worker's call.
+//! they do.
 
 mod client;
 mod forwarder;
@@ -7,6 +7,6 @@ mod inbound;
 mod mutations;
 mod tokens;
 
-pub use forwarder::{forward, wake_forwarding};
+pub use forwarder::forward;
 pub use inbound::{AgentSessionEvent, receive};
 pub use tokens::Tokens;

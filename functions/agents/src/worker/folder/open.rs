@@ -12,6 +12,7 @@ use leasehold_http::{
 };
 use leasehold_service::{agents, workers::WorkerRef};
 use leasehold_store::keys;
+use leasehold_trackers::github::GitHubApp;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -41,6 +42,9 @@ struct OpenRepository {
     reference: Option<String>,
     path: String,
     push: bool,
+    /// A pull request waits for the push, which should outlast an outage.
+    #[serde(rename = "pullRequest")]
+    pull_request: bool,
     /// The commit to start from. If it is null, the holder's checkout settles it.
     base: Option<Commit>,
     /// The heads that this session's holders have recorded. A push may replace these, and no other.
@@ -109,15 +113,20 @@ async fn open_repository(
     let checkout = folder.checkout(&repository.path);
     let told = view.input.starts.iter().find(|start| start.is_for(&repository));
     let base = checkout.and_then(|it| it.base.clone()).or(told.map(|it| it.commit.clone()));
-    let Repository { url, reference, path, push, login } = repository;
-    let login = match login.filter(|login| login.expires_at.is_none_or(|at| app.now() < at)) {
-        Some(Login { username, token: Some(token), .. }) => Some(RepositoryLogin {
+    let Repository { url, reference, path, push, login, github, pull_request } = repository;
+    let login = login.filter(|login| login.expires_at.is_none_or(|at| app.now() < at));
+    let login = match (login, github) {
+        (Some(Login { username, token: Some(token), .. }), _) => Some(RepositoryLogin {
             username: username.unwrap_or(DEFAULT_USERNAME.into()),
             token: app.auth.keyring().await?.open(folder.workspace, &token)?,
+        }),
+        (_, Some(hosted)) => Some(RepositoryLogin {
+            username: DEFAULT_USERNAME.into(),
+            token: GitHubApp::git_token(app.trackers(), folder.workspace, &hosted, push).await?,
         }),
         _ => None,
     };
     let heads = checkout.filter(|it| !it.shared).map(|it| it.heads.clone()).unwrap_or_default();
     let pushed = checkout.and_then(|it| it.pushed.clone());
-    Ok(OpenRepository { url, reference, path, push, base, heads, pushed, login })
+    Ok(OpenRepository { url, reference, path, push, pull_request, base, heads, pushed, login })
 }

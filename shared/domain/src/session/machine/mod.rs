@@ -120,6 +120,7 @@ impl Change {
             Command::Follow => self.session.followed = true,
             Command::Await => self.session.unawaited = false,
             Command::Launch(report, body) => self.note_launch(*report, body),
+            Command::PullRequest(step, body) => self.note_pull_request(*step, body),
             Command::Abandon(error) => self.abandon(error),
         }
         // A full log must not keep a session from moving on or ending.

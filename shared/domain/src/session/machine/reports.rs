@@ -5,6 +5,7 @@ use serde_json::Value;
 use super::Change;
 use crate::{
     config::Restriction,
+    github::PullStep,
     id::Digest,
     session::{ActivityKind, Batch, Body, Fact, Holder, MAX_EVENTS, Mark, Refusal, Seq},
 };
@@ -91,6 +92,14 @@ impl Change {
             self.events.last_mut().into_iter().for_each(|event| event.mark = Some(Mark::Repeat));
         }
         seq
+    }
+
+    /// A finished session is told too: its pull request is opened after its run.
+    pub(super) fn note_pull_request(&mut self, step: PullStep, body: &Body) {
+        let seq = self.log(Fact::PullRequest(step), body.clone());
+        if matches!(step, PullStep::Is(_)) {
+            self.session.notes.pull_request = Some(seq);
+        }
     }
 
     pub(super) fn warn_of(&mut self, ignored: &[String]) {
