@@ -15,7 +15,7 @@ use serde::Deserialize;
 use serde_json::{Value, json};
 use tokio_util::io::ReaderStream;
 
-use crate::{claim::Claim, run::Run};
+use crate::{claim::Claim, outcome::Failure, run::Run};
 
 /// A transfer is tried again after each of these many seconds.
 const PAUSES: [u64; 4] = [1, 2, 4, 8];
@@ -42,6 +42,8 @@ pub struct Repository {
     pub reference: Option<String>,
     pub path: String,
     pub push: bool,
+    #[serde(default, rename = "pullRequest")]
+    pub pull_request: bool,
     pub base: Option<Commit>,
     /// What a push may replace.
     pub heads: Vec<Commit>,
@@ -67,7 +69,12 @@ pub struct Stored {
 impl Claim {
     /// It succeeds only while the claim is live.
     pub async fn open_folder(&self) -> anyhow::Result<Opened> {
-        Ok(serde_json::from_value(self.post("folder/open", json!({})).await?)?)
+        match self.post("folder/open", json!({})).await {
+            Err(client::Error::Refused { reason, message, .. }) if reason == "github_refused" => {
+                Err(Failure::of_session(message).into())
+            }
+            opened => Ok(serde_json::from_value(opened?)?),
+        }
     }
 }
 

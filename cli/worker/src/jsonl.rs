@@ -4,6 +4,7 @@ use std::time::Duration;
 
 use futures::StreamExt;
 use leasehold_client::{self as client, plain, text};
+use leasehold_domain::session::UNTRUSTED_CONTEXT;
 use leasehold_domain::{
     limits::{self, BODY_BYTES, REQUEST_BYTES},
     session::Usage,
@@ -344,6 +345,9 @@ impl Exchange<'_> {
             let kind = match text(&event, "type") {
                 "message" if resumes => {
                     data = json!({ "text": event["text"] });
+                    if let Some(context) = event["data"].get(UNTRUSTED_CONTEXT) {
+                        data[UNTRUSTED_CONTEXT] = context.clone();
+                    }
                     "answer"
                 }
                 "subagent.ended" => "subagent_ended",

@@ -1,7 +1,7 @@
 //! A session's folder, when it has repositories, a setup command or checkpoints: making it ready
 //! before the agent runs, and keeping its work during the run and after.
 
-use std::{fs, time::Duration};
+use std::{fs, sync::atomic::Ordering::Relaxed, time::Duration};
 
 use leasehold_client::{plain, write_private};
 use leasehold_domain::{folder::Cause, repository::branch_of};
@@ -10,7 +10,7 @@ use serde_json::{Value, json};
 use tokio_util::sync::CancellationToken;
 
 use crate::{
-    checkout::Checkout,
+    checkout::{Checkout, Conflict},
     checkpoint::{self, Contents, Restored},
     files,
     folder_api::Repository,
@@ -19,6 +19,10 @@ use crate::{
     run::Run,
     setup,
 };
+
+/// People push to a pull request's branch as a matter of course, so a conflict there does not fail
+/// the run until it has been done again this often.
+const MOST_REDONE: u8 = 2;
 
 pub struct Project<'a> {
     run: &'a Run<'a>,
@@ -219,12 +223,13 @@ impl<'a> Project<'a> {
     }
 
     /// Keeps the work of a run whose processes have all ended. Only a completed run is pushed.
-    pub async fn finish(mut self, outcome: Outcome) -> anyhow::Result<Outcome> {
+    /// `None` if the agent is to do it again, on top of what people pushed meanwhile.
+    pub async fn finish(&mut self, outcome: Outcome) -> anyhow::Result<Option<Outcome>> {
         let Run { claim, worker, .. } = self.run;
         let is_complete = matches!(outcome, Outcome::Complete(_));
         if worker.shutdown.is_cancelled() && matches!(outcome, Outcome::Release) {
             self.save().await;
-            return Ok(outcome);
+            return Ok(Some(outcome));
         }
         // A commit that is to be pushed comes first, so that the checkpoint has it.
         let mut commits = Vec::new();
@@ -234,6 +239,7 @@ impl<'a> Project<'a> {
         }
         self.save().await;
         let mut failures = Vec::new();
+        let redone = self.run.redone.load(Relaxed);
         for (checkout, commit) in self.checkouts.iter_mut().zip(commits) {
             let url = checkout.repository.url.clone();
             match commit {
@@ -246,7 +252,16 @@ impl<'a> Project<'a> {
                     let branch = branch_of(claim.session_id);
                     let explain =
                         |error| format!("the push of {branch} to {url} failed: {error:#}");
-                    failures.extend(pushed.await.err().map(explain));
+                    let Err(error) = pushed.await else { continue };
+                    if error.is::<Conflict>()
+                        && checkout.repository.pull_request
+                        && redone < MOST_REDONE
+                    {
+                        checkout.yield_to(error.downcast()?).await?;
+                        self.run.redone.store(redone + 1, Relaxed);
+                    } else {
+                        failures.push(explain(error));
+                    }
                 }
                 None => {
                     let recorded = async {
@@ -264,13 +279,20 @@ impl<'a> Project<'a> {
         match outcome {
             Outcome::Complete(completion) if !failures.is_empty() => {
                 self.log_completion(&completion).await?;
-                Ok(Outcome::Fail(Failure::of_session(failures.join("\n"))))
+                Ok(Some(Outcome::Fail(Failure::of_session(failures.join("\n")))))
             }
-            outcome => Ok(outcome),
+            Outcome::Complete(completion) if self.run.redone.load(Relaxed) > redone => {
+                self.log_completion(&completion).await?;
+                let warning = "Somebody has pushed commits that conflict with this turn's work, so \
+                               the agent does it again on top of them.";
+                claim.warn(warning.into()).await?;
+                Ok(None)
+            }
+            outcome => Ok(Some(outcome)),
         }
     }
 
-    /// What a run that now fails would have ended with. An ACP agent's is in the log already.
+    /// What a run that now fails, or is done again, would have ended with. An ACP agent's is in the log already.
     async fn log_completion(&self, completion: &Value) -> anyhow::Result<()> {
         let result = plain(&completion["result"]);
         if !self.run.worker.args.acp && (!result.is_empty() || !completion["usage"].is_null()) {

@@ -3,7 +3,10 @@
 use std::{
     ffi::OsString,
     path::{Path, PathBuf},
-    sync::OnceLock,
+    sync::{
+        OnceLock,
+        atomic::{AtomicU8, Ordering::Relaxed},
+    },
     time::Duration,
 };
 
@@ -53,6 +56,8 @@ pub struct Run<'a> {
     pub had_folder: bool,
     /// Where the folder was, if this run has restored it from a checkpoint.
     pub restored_from: OnceLock<String>,
+    /// How often its work has been given up for commits that people pushed meanwhile.
+    pub redone: AtomicU8,
 }
 
 /// Whether the worker may claim the session again.
@@ -201,6 +206,7 @@ impl<'a> Run<'a> {
             opened,
             had_folder,
             restored_from: OnceLock::new(),
+            redone: AtomicU8::new(0),
         })
     }
 
@@ -212,13 +218,17 @@ impl<'a> Run<'a> {
             project = Project::prepare(self) => project?,
             () = self.asked_to_end() => return Ok(Outcome::Release),
         };
-        let outcome = project.attend(self.with_restarts()).await;
-        let outcome = outcome.unwrap_or_else(|error| Outcome::Fail(error.into()));
-        self.running.wait().await;
-        if self.claim.cancelled.is_cancelled() || self.claim.is_out_of_time() {
-            return Ok(outcome);
+        loop {
+            let outcome = project.attend(self.with_restarts()).await;
+            let outcome = outcome.unwrap_or_else(|error| Outcome::Fail(error.into()));
+            self.running.wait().await;
+            if self.claim.cancelled.is_cancelled() || self.claim.is_out_of_time() {
+                return Ok(outcome);
+            }
+            if let Some(outcome) = project.finish(outcome).await? {
+                return Ok(outcome);
+            }
         }
-        project.finish(outcome).await
     }
 
     fn has_project(&self) -> bool {
@@ -333,8 +343,14 @@ impl<'a> Run<'a> {
         }
     }
 
-    /// What an agent must know if its folder has come from a checkpoint.
-    pub fn restoration_in_words(&self) -> Option<String> {
+    /// What an agent must know if its folder is not as it left it.
+    pub fn folder_notice(&self) -> Option<String> {
+        if self.redone.load(Relaxed) > 0 {
+            let notice = "(Somebody has pushed commits that conflict with your edits for this request. \
+                          The checkout now has their commits, and not those edits. Make them again, \
+                          and keep what they changed.)";
+            return Some(notice.into());
+        }
         let before = self.restored_from.get()?;
         let now = self.places.folder.display().to_string();
         let moved =

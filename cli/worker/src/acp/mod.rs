@@ -67,7 +67,7 @@ pub async fn run(run: &Run<'_>, input: &Input, events: Vec<Value>) -> anyhow::Re
             () = run.asked_to_end() => return Ok(Outcome::Release),
         };
         let turn = Turn::new(run, vendor, opened.memory, &rules, approvals);
-        turn.take(link, prompt(input, opened.untold, run.restoration_in_words())).await
+        turn.take(link, prompt(input, opened.untold, run.folder_notice())).await
     };
     let out_of_patience = async {
         run.asked_to_end().await;

@@ -27,6 +27,7 @@ use anyhow::ensure;
 pub use cache::STAMP;
 use cap_std::fs::Dir;
 use leasehold_domain::repository::{Commit, branch_of};
+pub use push::Conflict;
 
 use self::{agents_git::AgentsGit, cache::Cache};
 use crate::{

@@ -11,15 +11,34 @@ use leasehold_domain::{folder::Cause, limits::shorten, repository::Commit};
 use serde_json::json;
 
 use super::Checkout;
-use crate::git::{Failed, remote::cause_of};
+use crate::{
+    git::{Failed, remote::cause_of},
+    outcome::Failure,
+};
 
 /// After the first try, there is another after each of these many seconds.
 const PAUSES: [u64; 3] = [1, 3, 9];
+/// A pull request is worth waiting for: its push is then tried each minute, for an hour.
+const PAUSES_FOR_A_PULL_REQUEST: [u64; 60] = [60; 60];
 
 /// What git says when the branch has moved since it was read.
 const RACES: [&str; 2] = ["(stale info)", "but expected"];
 
+/// The branch is at this commit.
+#[derive(Debug, thiserror::Error)]
+#[error("the branch has somebody else's commits, and they do not merge cleanly")]
+pub struct Conflict(Commit);
+
 impl Checkout<'_> {
+    /// Gives up the work that has not been pushed, for what is on the branch.
+    pub async fn yield_to(&mut self, Conflict(tip): Conflict) -> anyhow::Result<()> {
+        self.look().await?;
+        self.in_view("read-tree --reset -u").arg(tip.as_str()).text().await?;
+        self.move_to(&tip)?;
+        self.began_with = Some(tip);
+        Ok(())
+    }
+
     /// Moves the checkout on to what has been pushed, by an earlier run or a person, if that loses
     /// nothing. Otherwise the push merges the two. A checkout that `is_new` has no work to lose.
     pub async fn catch_up(&mut self, is_new: bool) -> anyhow::Result<()> {
@@ -62,7 +81,8 @@ impl Checkout<'_> {
 
     /// `head` has been recorded with the session's changes.
     pub async fn push(&mut self, head: &Commit) -> anyhow::Result<()> {
-        for pause in PAUSES {
+        let more = self.repository.pull_request.then_some(PAUSES_FOR_A_PULL_REQUEST);
+        for pause in PAUSES.into_iter().chain(more.into_iter().flatten()) {
             match self.push_once(head).await {
                 Err(error) if may_pass(&error) => {
                     tokio::time::sleep(Duration::from_secs(pause)).await
@@ -135,8 +155,7 @@ impl Checkout<'_> {
             self.run.claim.warn(warning.into()).await?;
         }
         let tree = of_both("merge-tree --write-tree --no-messages").text_if_any().await?;
-        let tree =
-            tree.context("the branch has somebody else's commits, and they do not merge cleanly")?;
+        let tree = tree.ok_or_else(|| Conflict(tip.clone()))?;
         let subject = "Merge what was pushed meanwhile";
         self.commit_tree(self.in_store("commit-tree"), &tree, &[ours, tip], subject).await
     }
@@ -150,7 +169,8 @@ fn rejection(error: &anyhow::Error) -> Option<&str> {
 fn may_pass(error: &anyhow::Error) -> bool {
     match rejection(error) {
         Some(said) => RACES.iter().any(|sign| said.contains(sign)),
-        None => cause_of(error) == Some(Cause::Unreachable),
+        // The server has no token to give until an admin has mended the GitHub App.
+        None => cause_of(error) == Some(Cause::Unreachable) || error.is::<Failure>(),
     }
 }
 
