@@ -96,6 +96,10 @@ impl Client {
         Self { base: format!("{}{path}", self.base), ..self.clone() }
     }
 
+    pub fn rebased(&self, base: &str) -> Self {
+        Self { base: base.into(), ..self.clone() }
+    }
+
     pub fn base(&self) -> &str {
         &self.base
     }

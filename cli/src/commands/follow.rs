@@ -1,6 +1,6 @@
 //! Showing a session's events as they happen.
 
-use std::io::IsTerminal;
+use std::{io::IsTerminal, time::Duration};
 
 use anyhow::bail;
 use eventsource_stream::Eventsource;
@@ -15,11 +15,17 @@ use crate::output;
 /// Returns when the session has ended, or is waiting for a message that cannot be typed here.
 pub async fn follow(context: &Context, session: &Client, mut after: u64) -> anyhow::Result<()> {
     let mut narrator = Narrator::default();
+    let mut may_wait = true;
     loop {
         let now: Value = persevere(|| session.get("")).await?;
         let status = text(&now, "status");
         if !is_at_rest(status) || now["head"].as_u64() > Some(after) {
             after = show_until_rest(context, session, &mut narrator, after).await?;
+            continue;
+        }
+        if may_wait && is_opening_pull_request(session, &now).await? {
+            may_wait = false;
+            wait_for_pull_request(session, after).await?;
             continue;
         }
         match status {
@@ -64,6 +70,40 @@ pub async fn follow(context: &Context, session: &Client, mut after: u64) -> anyh
             _ => return Ok(()),
         }
     }
+}
+
+/// Whether the session has pushed changes to a repository that is to get a pull request.
+async fn is_opening_pull_request(session: &Client, now: &Value) -> anyhow::Result<bool> {
+    let pushed = now["changes"]["repositories"].as_array().into_iter().flatten();
+    let pushed: Vec<_> = pushed.filter(|it| it["branch"].is_string() && it["files"] != 0).collect();
+    if pushed.is_empty() || !now["pullRequest"].is_null() || now["status"] == "cancelled" {
+        return Ok(false);
+    }
+    let named = match &now["repositories"] {
+        Value::Null => {
+            let agent = session.base().rsplit_once("/sessions/").unwrap_or_default().0;
+            session.rebased(agent).get::<Value>("").await?["repositories"].take()
+        }
+        own => own.clone(),
+    };
+    let mut wanted = named.as_array().into_iter().flatten().filter(|it| it["pullRequest"] == true);
+    Ok(wanted.any(|it| pushed.iter().any(|pushed| pushed["path"] == it["path"])))
+}
+
+/// It is opened in the background, so an outage of GitHub is not waited out.
+async fn wait_for_pull_request(session: &Client, after: u64) -> anyhow::Result<()> {
+    // A refusal may have been shown already.
+    let path = format!("/events?after={}", after.saturating_sub(10));
+    for _ in 0..40 {
+        let log: Value = persevere(|| session.get(&path)).await?;
+        let mut events = log["events"].as_array().into_iter().flatten();
+        if events.any(|event| text(event, "type").starts_with("pull_request.")) {
+            return Ok(());
+        }
+        tokio::time::sleep(Duration::from_millis(500)).await;
+    }
+    output::note("The pull request is not open yet. `leasehold session show` will have it.");
+    Ok(())
 }
 
 fn is_at_rest(status: &str) -> bool {

@@ -3,6 +3,7 @@
 mod agent;
 mod environment;
 mod follow;
+mod github;
 pub mod input;
 mod linear;
 mod narrator;
@@ -30,6 +31,8 @@ pub enum Command {
     Schedule(Call<schedule::Command>),
     /// Pools of workers that speak the Work or Runtime API
     Environment(Call<environment::Command>),
+    /// Turn GitHub issues into pull requests
+    Github(Call<github::Command>),
     /// Connect the workspace to Linear
     Linear(Call<linear::Command>),
     /// Subscribe to events, and see their deliveries
@@ -62,6 +65,7 @@ impl Command {
             Self::Session(call) => session::run(&call.context().await?, call.command).await,
             Self::Schedule(call) => schedule::run(&call.context().await?, call.command).await,
             Self::Environment(call) => environment::run(&call.context().await?, call.command).await,
+            Self::Github(call) => github::run(&call.context().await?, call.command).await,
             Self::Linear(call) => linear::run(&call.context().await?, call.command).await,
             Self::Webhook(call) => webhook::run(&call.context().await?, call.command).await,
             Self::Workspace(call) => {

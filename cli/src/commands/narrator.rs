@@ -70,6 +70,7 @@ fn describe(event: &Value) -> Option<String> {
         (kind, _)
             if kind.starts_with("repository.")
                 || kind.starts_with("worker.")
+                || kind.starts_with("pull_request.")
                 || kind == "checkpoint.saved" =>
         {
             said
