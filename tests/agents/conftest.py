@@ -1,9 +1,10 @@
-"""Fixtures for tests of real coding agents. Start them with tests/agents/run."""
+"""Fixtures for tests of real coding agents, and of GitHub. Start them with tests/agents/run."""
 
 import os
 import socket
 
 import pytest
+from github import GitHub
 from vendors import VENDORS
 
 from harness.dev import Dev
@@ -27,6 +28,14 @@ def dev(tmp_path_factory):
 def model():
     with ScriptedModel() as model:
         yield model
+
+
+@pytest.fixture
+def github(tmp_path):
+    """Every request that it gets is held to GitHub's description."""
+    with GitHub(tmp_path / "github") as github:
+        yield github
+    assert github.faults == []
 
 
 @pytest.fixture(params=os.environ.get("VENDORS", "").split())
