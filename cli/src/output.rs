@@ -28,13 +28,16 @@ pub fn line(text: impl Display) {
     raw(&format!("{}\n", escape(&text.to_string())));
 }
 
-/// A table of the named fields.
+/// A table of the named fields. `a.b` is the field `b` of `a`, and has the heading of `a`.
 pub fn table(rows: &[Value], fields: &[&str]) {
     let mut table = Table::new();
-    table.load_style(NOTHING).set_header(fields.iter().map(|field| heading(field)));
+    table
+        .load_style(NOTHING)
+        .set_header(fields.iter().flat_map(|it| it.split('.').next()).map(heading));
     for row in rows {
         let cell = |field: &&str| {
-            escape(&shorten(&plain(&row[*field]).replace(['\n', '\t'], " "), CELL_CHARS))
+            let value = field.split('.').fold(row, |value, name| &value[name]);
+            escape(&shorten(&plain(value).replace(['\n', '\t'], " "), CELL_CHARS))
         };
         table.add_row(fields.iter().map(cell));
     }

@@ -27,7 +27,7 @@ enum Who {
 const ROUTES: &[(Who, &str)] = &[
     (Who::Anyone, "GET /openapi.json, GET /api/v1/sign-in"),
     (Who::AnyUser, "GET /api/v1/me, GET /api/v1/workspaces, POST /api/v1/workspaces"),
-    (Who::Admin, "GET R/members, PUT R/members/{userId}, DELETE R/members/{userId}"),
+    (Who::Admin, "GET R/audit, GET R/members, PUT R/members/{userId}, DELETE R/members/{userId}"),
     (Who::Admin, "GET R/api-keys, POST R/api-keys, DELETE R/api-keys/{keyId}"),
     (
         Who::Admin,

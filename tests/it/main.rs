@@ -1,6 +1,7 @@
 //! Tests of the whole stack, through HTTP, against the embedded emulators.
 
 mod access;
+mod audit;
 mod batches;
 mod channels;
 mod claims;

@@ -2,7 +2,7 @@
 
 use crate::{config_api::v1, harness::*};
 
-async fn running(world: &World) -> (Session, Worker, Claim) {
+pub async fn running(world: &World) -> (Session, Worker, Claim) {
     let tool = |name: &str, kind: &str, policy: Value| json!({ "type": kind, "name": name, "description": "", "parameters": {}, "policy": policy });
     let agent = world.agent_with(json!({ "tools": [tool("deploy", "builtin", json!("requires_approval")), tool("grep", "builtin", json!("auto"))] })).await;
     let (session, worker) = (
@@ -13,7 +13,7 @@ async fn running(world: &World) -> (Session, Worker, Claim) {
     (session, worker, claim)
 }
 
-async fn call(claim: &Claim, name: &str, id: &str) -> Value {
+pub async fn call(claim: &Claim, name: &str, id: &str) -> Value {
     claim
         .post("activities", json!({ "type": "tool_call", "data": { "id": id, "name": name } }))
         .await

@@ -28,6 +28,11 @@ pub enum Command {
     CreateKey { name: String },
     /// Revoke an API key
     RevokeKey { key: String },
+    /// List who changed what, newest first
+    Audit {
+        #[arg(long, default_value_t = 50)]
+        limit: usize,
+    },
 }
 
 impl Command {
@@ -60,6 +65,10 @@ pub async fn run(context: &Context, command: Command) -> anyhow::Result<()> {
         }
         Command::CreateKey { name } => {
             context.call(Method::POST, "/api-keys", Some(json!({ "name": name }))).await
+        }
+        Command::Audit { limit } => {
+            let columns = ["at", "actor.id", "action", "subject", "details"];
+            context.list("/audit", "entries", limit, &columns).await
         }
         Command::RevokeKey { key } => {
             context.call(Method::DELETE, &format!("/api-keys/{}", segment(&key)), None).await

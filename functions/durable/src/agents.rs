@@ -12,7 +12,6 @@ use leasehold_http::{
     extract::{Auth, Json, Path, Query, Unread, nullable},
 };
 use leasehold_service::agents::{self, AgentView};
-use leasehold_store::keys;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -172,7 +171,7 @@ impl AgentFields {
     /// A key that no agent came to use is not kept.
     async fn discard_key(app: &App, caller: &Caller, stored: Option<CredentialId>) -> Result<()> {
         match stored {
-            Some(id) => Ok(app.store().remove(&keys::credential(caller.workspace, id)).await?),
+            Some(id) => Ok(provider_keys::delete(app, caller, id).await?),
             None => Ok(()),
         }
     }

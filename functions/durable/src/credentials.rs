@@ -3,6 +3,7 @@ use futures::future::try_join_all;
 use leasehold_auth::Caller;
 use leasehold_domain::{
     Error,
+    audit::Action,
     credential::{self, DEFAULT_PROVIDER},
     id::CredentialId,
     time::Timestamp,
@@ -11,7 +12,7 @@ use leasehold_http::{
     App, Created, Function, NoContent, Reply, Result,
     extract::{Auth, Json, Path, Query},
 };
-use leasehold_store::{Page, keys};
+use leasehold_store::{Page, Transaction, keys};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -102,7 +103,10 @@ async fn set_default(
         let message = format!("provider: the credential is for {}", credential.provider);
         return Err(Error::invalid(message).into());
     }
-    app.store().put(&provider_keys::as_default(&credential)).await?;
+    let entry =
+        provider_keys::entry(&caller, Action::CredentialMadeDefault, &credential, app.now());
+    let default = provider_keys::as_default(&credential);
+    app.store().commit(Transaction::default().put(&default)?.create(&entry)?).await?;
     Credential::of(&app, credential).await.map(Reply)
 }
 
@@ -116,10 +120,13 @@ async fn patch(
     let sealed = app.auth.keyring().await?.seal(caller.workspace, &body.key)?;
     let replace = |stored: &mut credential::Credential| {
         (stored.key, stored.last4) = (sealed.clone(), credential::last4(&body.key));
-        Ok(credential::validate(&stored.provider, &body.key)?)
+        credential::validate(&stored.provider, &body.key)?;
+        Ok(Some(provider_keys::entry(&caller, Action::CredentialReplaced, stored, app.now())))
     };
     let key = keys::credential(caller.workspace, id);
-    Credential::of(&app, app.store().update(&key, "credential", replace).await?).await.map(Reply)
+    Credential::of(&app, app.store().update_audited(&key, "credential", replace).await?)
+        .await
+        .map(Reply)
 }
 
 async fn delete(
@@ -127,6 +134,6 @@ async fn delete(
     Auth(caller): Auth<Caller>,
     Path(id): Path<CredentialId>,
 ) -> Result<NoContent> {
-    app.store().erase(&keys::credential(caller.workspace, id), "credential").await?;
+    provider_keys::delete(&app, &caller, id).await?;
     Ok(NoContent)
 }

@@ -128,9 +128,8 @@ async fn events(
             .map(Either::Left);
     }
     let after = sse::last_event_id(&headers).and_then(|id| id.parse().ok()).unwrap_or(after);
-    LogFeed::open(&app, target, after, View::new(&app, &target, after, filter).await?)
-        .await
-        .map(Either::Right)
+    let view = View::new(&app, &target, after, filter).await?;
+    LogFeed::open(&app, target, after, view).await.map(Either::Right)
 }
 
 async fn messages(

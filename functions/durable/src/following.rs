@@ -124,7 +124,7 @@ pub async fn create_followed_session(
 pub async fn add(app: &App, target: &Target, fields: &Fields) -> Result<Destination> {
     let new = new_destination(app, target.workspace, target.session, fields).await?;
     let after = |session: &Session| Destination { created_after: session.head, ..new.clone() };
-    let plan = Plan::on(*target).counting(keys::destinations(new.workspace, new.session));
+    let plan = Plan::on(target.clone()).counting(keys::destinations(new.workspace, new.session));
     let follow = |draft: &mut Draft| {
         if draft.counted >= PER_SESSION {
             return Err(too_many());

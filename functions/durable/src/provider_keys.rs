@@ -3,9 +3,11 @@
 use leasehold_auth::Caller;
 use leasehold_domain::{
     Result,
+    audit::{Action, Entry},
     credential::{self, Credential, DefaultCredential},
     id::CredentialId,
     limits,
+    time::Timestamp,
 };
 use leasehold_http::App;
 use leasehold_store::{Transaction, keys};
@@ -33,8 +35,19 @@ pub async fn create(
     if is_default {
         transaction.put(&as_default(&credential))?;
     }
+    let created = entry(caller, Action::CredentialCreated, &credential, app.now());
+    transaction.create(&created.with("isDefault", is_default))?;
     app.store().commit(transaction.create(&credential)?).await?;
     Ok(credential)
+}
+
+pub async fn delete(app: &App, caller: &Caller, id: CredentialId) -> Result<()> {
+    let deleted = |it: &Credential| entry(caller, Action::CredentialDeleted, it, app.now());
+    app.store().erase_audited(&keys::credential(caller.workspace, id), "credential", deleted).await
+}
+
+pub fn entry(caller: &Caller, action: Action, credential: &Credential, now: Timestamp) -> Entry {
+    caller.did(action, credential.id, now).with("provider", &credential.provider)
 }
 
 pub async fn get(app: &App, caller: &Caller, id: CredentialId) -> Result<Credential> {

@@ -108,8 +108,10 @@ pub async fn list(
     let proof = who.proof(None).filter(|_| dialect == Dialect::Qoder);
     let attach =
         |draft: &mut Draft| Ok(proof.iter().try_for_each(|it| attach(draft, it, false))?);
-    let log =
-        Log { view: app.transact_and_show(Plan::on(target), attach).await?, pieces_after: None };
+    let log = Log {
+        view: app.transact_and_show(Plan::on(target.clone()), attach).await?,
+        pieces_after: None,
+    };
     let keep = |event: &Event| {
         let at = event.at;
         let in_time = filter.after.is_none_or(|t| at > t)
@@ -213,7 +215,7 @@ pub async fn stream(
     let proof = who.proof(dialect.worker_name(&headers));
     let attach =
         |draft: &mut Draft| Ok(proof.iter().try_for_each(|proof| attach(draft, proof, true))?);
-    let view = app.transact_and_show(Plan::on(target), attach).await?;
+    let view = app.transact_and_show(Plan::on(target.clone()), attach).await?;
     let resumed =
         sse::last_event_id(&headers).and_then(|last| id.seq_of(last.parse::<EventId>().ok()?));
     let oldest_call = view.session.calls.iter().map(|call| call.seq).min();

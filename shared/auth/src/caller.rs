@@ -4,8 +4,10 @@ use std::{ops::Deref, time::Duration};
 
 use leasehold_domain::{
     Error, Result,
+    audit::{Action, Actor, ActorKind, Entry},
     id::{AgentId, Digest, EnvironmentId, KeyId, SessionId, UserId, WorkerId, WorkspaceId},
     session::Target,
+    time::Timestamp,
     tracker::Tracker,
     worker::Owner,
     workspace::{KeyScope, Role},
@@ -66,7 +68,25 @@ impl Caller {
 
     /// A session as this caller names it, under `agent` if that is given.
     pub fn target(&self, agent: Option<AgentId>, session: SessionId) -> Target {
-        Target::seen_by(self.workspace, session, self.viewer()).under(agent)
+        Target::seen_by(self.workspace, session, self.viewer()).under(agent).by(self.actor())
+    }
+
+    pub fn actor(&self) -> Actor {
+        match &self.principal {
+            Principal::User(id, _) => Actor::new(ActorKind::User, id),
+            Principal::ApiKey(id) | Principal::EnvironmentKey(_, id) => {
+                Actor::new(ActorKind::Key, id)
+            }
+            Principal::Tracker(tracker) => tracker.actor(),
+            Principal::SessionToken(id) => Actor::new(ActorKind::SessionToken, id),
+            Principal::Channel(user) => Actor::new(ActorKind::EndUser, user),
+            Principal::Launch(id) => Actor::new(ActorKind::Worker, id),
+        }
+    }
+
+    /// An entry for the audit log, to be stored with the change.
+    pub fn did(&self, action: Action, subject: impl ToString, now: Timestamp) -> Entry {
+        self.actor().did(action, (self.workspace, subject), now)
     }
 
     /// Whose local sessions the caller sees.

@@ -95,6 +95,7 @@ impl Authority {
         }
         let caller =
             Caller { workspace: token.workspace, principal: Principal::SessionToken(session) };
-        Ok((caller, Target::seen_by(token.workspace, session, token.viewer)))
+        let target = Target::seen_by(token.workspace, session, token.viewer).by(caller.actor());
+        Ok((caller, target))
     }
 }

@@ -103,6 +103,7 @@ id!(HarnessId, "a harness", "harness" | "blueprint");
 id!(ModelId, "a model", "model");
 id!(IdentityId, "an identity", "identity");
 id!(ObjectId, "an upload", "upl");
+id!(AuditId, "an audit entry", "aud");
 id!(DeliveryId, "a delivery", "dlv");
 id!(
     /// A fixed-size stand-in for text of any length, such as a user id.

@@ -3,6 +3,7 @@
 //! Start with [`session::decide`]: it is the one state machine behind every API.
 
 pub mod agent;
+pub mod audit;
 pub mod budget;
 pub mod config;
 pub mod credential;

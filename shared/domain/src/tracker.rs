@@ -2,6 +2,8 @@
 
 use std::time::Duration;
 
+use crate::audit::{Actor, ActorKind};
+
 /// Each has a queue and a function of its own, so that one's outage does not hold up the other.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub enum Tracker {
@@ -15,6 +17,10 @@ impl Tracker {
             Self::Linear => "linear",
             Self::GitHub => "github",
         }
+    }
+
+    pub fn actor(self) -> Actor {
+        Actor::new(ActorKind::Tracker, self.name())
     }
 }
 

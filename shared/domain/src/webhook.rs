@@ -5,6 +5,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    audit::{Action, Actor, Entry},
     id::{WebhookId, WorkspaceId},
     limits::Invalid,
     time::Timestamp,
@@ -53,6 +54,13 @@ impl Webhook {
         // subscription is better than dropping one from just after.
         let subscribed = self.created_at <= at + Duration::from_secs(5);
         self.enabled && subscribed && type_selected(&self.event_types, event_type)
+    }
+
+    /// For the audit log. A URL's path and query often hold a secret, so only its origin is given.
+    pub fn entry(&self, actor: Actor, action: Action, now: Timestamp) -> Entry {
+        let origin = url::Url::parse(&self.url).ok().map(|url| url.origin().ascii_serialization());
+        let entry = actor.did(action, (self.workspace, self.id), now).with("origin", origin);
+        entry.with("eventTypes", &self.event_types).with("enabled", self.enabled)
     }
 
     pub fn rotate(&mut self, secret: Sealed, now: Timestamp) {

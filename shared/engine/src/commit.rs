@@ -61,7 +61,7 @@ impl Engine {
                 return Ok(Committed::unchanged(first));
             }
             let mut draft = match plan.subject {
-                Subject::Existing(target) => self.load(&target, fetched).await?,
+                Subject::Existing(ref target) => self.load(target, fetched).await?,
                 Subject::New(workspace, agent, input) => {
                     self.create(workspace, agent, input, plan.place, fetched).await?
                 }
@@ -71,6 +71,12 @@ impl Engine {
                     self.store.hits(range, &PageRequest::first(1000), None).await?.items.len();
             }
             decide(&mut draft)?;
+            if let Subject::Existing(Target { actor: Some(actor), .. }) = &plan.subject {
+                let deeds = std::mem::take(&mut draft.deeds);
+                for entry in deeds.entries(actor, draft.session(), self.now()) {
+                    draft.transaction.create(&entry)?;
+                }
+            }
             let written = self.write(draft, plan.once, listeners).await;
             if written.as_ref().is_err_and(|error| error.kind == ErrorKind::Contended) {
                 self.measure(Metric::Conflict);
@@ -94,8 +100,8 @@ impl Engine {
         wanted.extend(plan.guard.iter().flat_map(|guard| guard.keys()));
         let fetched = self.store.fetch(wanted).await?;
         plan.guard.iter().try_for_each(|guard| guard.check(&fetched))?;
-        if let (Subject::Existing(target), Some(_)) = (plan.subject, plan.once) {
-            load::admitted(&target, &fetched)?;
+        if let (Subject::Existing(target), Some(_)) = (&plan.subject, plan.once) {
+            load::admitted(target, &fetched)?;
         }
         Ok(fetched)
     }

@@ -4,6 +4,7 @@ use std::ops::{Deref, DerefMut};
 
 use leasehold_domain::{
     Result,
+    audit::Deeds,
     id::{AgentId, SessionId, WorkspaceId},
     session::*,
     task::TaskNotice,
@@ -18,7 +19,6 @@ pub trait Guard: Sync {
     fn check(&self, fetched: &Fetched) -> Result<()>;
 }
 
-#[derive(Clone, Copy)]
 pub(crate) enum Subject<'a> {
     Existing(Target),
     New(WorkspaceId, AgentId, &'a Input),
@@ -110,17 +110,25 @@ pub struct Draft {
     pub transaction: Transaction,
     /// Tasks' events. They are stored and published with the change.
     pub notices: Vec<TaskNotice>,
+    /// What the audit log is to say of the target's actor.
+    pub deeds: Deeds,
 }
 
 impl Draft {
     pub(crate) fn new(change: Change, fetched: Fetched) -> Self {
-        let (stored, input, counted, transaction, notices) = Default::default();
-        Self { change, stored, input, fetched, counted, transaction, notices }
+        let (stored, input, counted, transaction, notices, deeds) = Default::default();
+        Self { change, stored, input, fetched, counted, transaction, notices, deeds }
     }
 
     /// Applies a command. Its refusal ends the transaction, with nothing stored.
     pub fn run(&mut self, command: &Command) -> Result<()> {
-        Ok(self.change.apply(command)?)
+        let deeds = Deeds::of(command, self.session());
+        let before = (!deeds.is_empty()).then(|| self.session().clone());
+        self.change.apply(command)?;
+        if before.is_some_and(|before| before != *self.session()) {
+            self.deeds.extend(deeds);
+        }
+        Ok(())
     }
 }
 

@@ -34,8 +34,8 @@ impl Engine {
         mut plan: Plan<'_>,
         decide: impl Fn(&mut Draft) -> Result<()> + Sync,
     ) -> Result<SessionView> {
-        if let Subject::Existing(target) = plan.subject {
-            plan = plan.reading(keys::brief(target.workspace, target.session).raw());
+        if let Subject::Existing(Target { workspace, session, .. }) = plan.subject {
+            plan = plan.reading(keys::brief(workspace, session).raw());
         }
         Box::pin(self.await_dependencies(&plan)).await?;
         let committed = self.commit(&plan, &decide).await?;
@@ -44,7 +44,7 @@ impl Engine {
     }
 
     pub async fn execute(&self, target: &Target, command: &Command) -> Result<Session> {
-        Ok(self.transact(Plan::on(*target), |draft| draft.run(command)).await?.session)
+        Ok(self.transact(Plan::on(target.clone()), |draft| draft.run(command)).await?.session)
     }
 
     pub async fn command(
@@ -54,7 +54,8 @@ impl Engine {
         once: Option<Once>,
     ) -> Result<SessionView> {
         command.validate()?;
-        self.transact_and_show(Plan::on(*target).once(once), |draft| draft.run(command)).await
+        self.transact_and_show(Plan::on(target.clone()).once(once), |draft| draft.run(command))
+            .await
     }
 
     /// The session as it is now: whatever was due has been applied, and logged.
@@ -69,7 +70,7 @@ impl Engine {
         guard: Option<&dyn Guard>,
         proof: &Proof,
     ) -> Result<Held> {
-        let fetched = self.fetch(&Plan::on(*target).guarded(guard)).await?;
+        let fetched = self.fetch(&Plan::on(target.clone()).guarded(guard)).await?;
         let draft = self.load(target, fetched).await?;
         let holder = draft.authorize(proof)?;
         Ok(Held { view: self.configured(draft.session().clone()).await?, holder })

@@ -1,11 +1,15 @@
 //! API keys, environments' keys and agents' keys.
 
-use leasehold_auth::{Admin, Authority, SecretKey};
+use leasehold_auth::{Admin, Authority, Caller, SecretKey};
 use leasehold_domain::{
-    Result, limits,
+    Result,
+    audit::{Action, Entry},
+    id::KeyId,
+    limits,
+    time::Timestamp,
     workspace::{AccessKey, KeyScope},
 };
-use leasehold_store::{Idempotency, Store, creating};
+use leasehold_store::{Idempotency, Store, creating, keys};
 
 use crate::{agents, environments};
 
@@ -31,7 +35,7 @@ pub async fn create(
         .commit_once(admin.once(key), || async {
             let secret = SecretKey::generate(workspace, scope);
             let (id, hash, name) = (secret.id, secret.hash(), name.clone());
-            let (transaction, record) = creating(AccessKey {
+            let (mut transaction, record) = creating(AccessKey {
                 workspace,
                 id,
                 environment,
@@ -40,8 +44,32 @@ pub async fn create(
                 hash,
                 created_at: store.now(),
             })?;
+            transaction.create(&entry(admin, Action::KeyCreated, &record, store.now()))?;
             Ok((transaction, (record, keyring.seal(workspace, &secret.to_string())?)))
         })
         .await?;
     Ok((record, keyring.open(workspace, &sealed)?))
+}
+
+pub async fn revoke(
+    store: &Store,
+    auth: &Authority,
+    caller: &Caller,
+    scope: KeyScope,
+    id: KeyId,
+) -> Result<()> {
+    let place = keys::access_key(caller.workspace, scope, id);
+    let revoked = |key: &AccessKey| entry(caller, Action::KeyRevoked, key, store.now());
+    store.erase_audited(&place, "key", revoked).await?;
+    auth.forget_key(&place);
+    Ok(())
+}
+
+fn entry(caller: &Caller, action: Action, key: &AccessKey, now: Timestamp) -> Entry {
+    let entry = caller.did(action, key.id, now).with("name", &key.name);
+    match key.scope() {
+        KeyScope::Workspace => entry,
+        KeyScope::Environment(id) => entry.with("environmentId", id),
+        KeyScope::Agent(id) => entry.with("agentId", id),
+    }
 }

@@ -6,9 +6,11 @@ use leasehold_auth::Caller;
 use leasehold_domain::{
     Error, Missing, Result,
     agent::{Agent, AgentConfig, AgentName, AgentState, Revision},
+    audit::{Action, Entry},
     id::{AgentId, EnvironmentId, WorkspaceId},
     if_found,
     session::{Lane, Status},
+    time::Timestamp,
 };
 use leasehold_engine::Engine;
 use leasehold_store::{
@@ -49,9 +51,15 @@ impl AgentView {
         Ok(view)
     }
 
-    fn creating(&self) -> Result<Transaction> {
+    fn creating(&self, caller: &Caller) -> Result<Transaction> {
         let mut transaction = Transaction::default();
         transaction.create(&self.revision())?.create(&self.agent)?;
+        transaction.create(&entry(
+            caller,
+            Action::AgentCreated,
+            &self.agent,
+            self.agent.created_at,
+        ))?;
         Ok(transaction)
     }
 
@@ -59,6 +67,12 @@ impl AgentView {
         let Agent { workspace, id, revision, .. } = self.agent;
         Revision { workspace, agent: id, number: revision, config: self.config.clone() }
     }
+}
+
+/// The revision says the rest. Its configuration can hold secrets, so none of that is copied.
+fn entry(caller: &Caller, action: Action, agent: &Agent, now: Timestamp) -> Entry {
+    let entry = caller.did(action, agent.id, now).with("name", &agent.name);
+    entry.with("revision", agent.revision).with("paused", agent.paused)
 }
 
 /// `fill` sets what the caller gave on an agent that has the defaults.
@@ -69,7 +83,7 @@ pub async fn create(
     fill: impl FnOnce(&mut AgentView),
 ) -> Result<AgentView> {
     let view = AgentView::new(engine.store(), caller, AgentId::generate(), fill).await?;
-    let build = || async { Ok((view.creating()?, view.clone())) };
+    let build = || async { Ok((view.creating(caller)?, view.clone())) };
     let view = engine.store().commit_once(caller.once(key), build).await?;
     engine.open_lane(caller.workspace, Lane::Cloud(view.agent.id)).await;
     Ok(view)
@@ -95,7 +109,7 @@ pub async fn create_named(
         if is_default || (id.is_some() && store.get(&view.agent.key()).await?.is_some()) {
             return Err(Error::conflict("id_taken", "an agent with this id exists, or once did"));
         }
-        store.commit(view.creating()?.save(&name, reserved.as_ref())?).await?;
+        store.commit(view.creating(caller)?.save(&name, reserved.as_ref())?).await?;
         engine.open_lane(workspace, Lane::Cloud(agent)).await;
         Ok((view.clone(), true))
     })
@@ -111,7 +125,7 @@ pub async fn default_agent(engine: &Engine, caller: &Caller) -> Result<AgentView
         }
         let name = |view: &mut AgentView| view.agent.name = "default".into();
         let view = AgentView::new(engine.store(), caller, id, name).await?;
-        engine.store().commit(&view.creating()?).await?;
+        engine.store().commit(&view.creating(caller)?).await?;
         engine.open_lane(caller.workspace, Lane::Cloud(id)).await;
         Ok(view)
     })
@@ -246,6 +260,8 @@ pub async fn try_update(
         if moved {
             view.agent.sync_at = Some(engine.now() + SYNC_AGAIN_AFTER);
         }
+        let action = deleted_at.map_or(Action::AgentUpdated, |_| Action::AgentDeleted);
+        transaction.create(&entry(caller, action, &view.agent, engine.now()))?;
         engine.store().commit(transaction.save(&view.agent, Some(&stored))?).await?;
         Ok((view, moved))
     })
@@ -266,9 +282,9 @@ pub async fn activate(store: &Store, caller: &Caller, id: AgentId, number: u32) 
         agent.highest_revision = agent.last_revision();
         agent.revision = number;
         agent.is_plain = config.is_plain();
-        Ok(())
+        Ok(Some(entry(caller, Action::AgentUpdated, agent, store.now())))
     };
-    store.update(&keys::agent(caller.workspace, id), "agent", activate).await.map(drop)
+    store.update_audited(&keys::agent(caller.workspace, id), "agent", activate).await.map(drop)
 }
 
 /// The agent as it now is, with the number and the configuration of that revision.

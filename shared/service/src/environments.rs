@@ -4,13 +4,13 @@ use std::time::Duration;
 
 use leasehold_auth::{Authority, Caller};
 use leasehold_domain::{
-    Error, Missing, Result, environment::Environment, id::EnvironmentId, session::Lane,
+    Error, Missing, Result, environment::Environment, id::EnvironmentId, if_found, session::Lane,
     worker::Serves, workspace::KeyScope,
 };
 use leasehold_engine::Engine;
 use leasehold_store::{Idempotency, Page, PageRequest, Store, keys};
 
-use crate::workers;
+use crate::{access_keys, workers};
 
 /// Sessions that a delete has not reached in this time are cancelled when they are next read.
 const CANCEL_BUDGET: Duration = Duration::from_secs(20);
@@ -64,12 +64,9 @@ pub async fn delete(
 ) -> Result<()> {
     let (workspace, lane) = (caller.workspace, Lane::Environment(id));
     // The keys go first, so that a failure half way can be retried.
-    for key in
-        engine.store().list_all(&keys::access_keys(workspace, KeyScope::Environment(id))).await?
-    {
-        let place = keys::access_key(workspace, KeyScope::Environment(id), key.id);
-        engine.store().remove(&place).await?;
-        auth.forget_key(&place);
+    let scope = KeyScope::Environment(id);
+    for key in engine.store().list_all(&keys::access_keys(workspace, scope)).await? {
+        if_found(access_keys::revoke(engine.store(), auth, caller, scope, key.id).await)?;
     }
     engine.store().erase(&keys::environment(workspace, id), Missing::Environment).await?;
     let everything = keys::lane(workspace, lane, engine.now() + Duration::MAX);

@@ -44,7 +44,7 @@ pub async fn relabel(
         brief.input.validate(draft.session().created_at)?;
         Ok(draft.transaction.save(&brief, Some(&old)).map(drop)?)
     };
-    engine.transact(Plan::on(*target).reading(key.raw()), relabel).await?;
+    engine.transact(Plan::on(target.clone()).reading(key.raw()), relabel).await?;
     engine.session(target).await
 }
 
@@ -59,7 +59,7 @@ pub async fn command(
     command.validate()?;
     let warn = Command::Warn(ignored);
     let run = |draft: &mut Draft| [command, &warn].into_iter().try_for_each(|it| draft.run(it));
-    engine.transact_and_show(Plan::on(*target).once(once), run).await
+    engine.transact_and_show(Plan::on(target.clone()).once(once), run).await
 }
 
 pub async fn create(

@@ -3,6 +3,7 @@
 use leasehold_auth::{Admin, Authority, SignedIn};
 use leasehold_domain::{
     Error, Result,
+    audit::{Action, Actor, ActorKind},
     id::{UserId, WorkspaceId},
     limits,
     workspace::{Member, Role, Workspace},
@@ -24,9 +25,11 @@ pub async fn create(
     let created_at = store.now();
     let workspace = Workspace { id, name: name.into(), compliance_mode: false, created_at };
     let admin = Member { workspace: id, user: user.id().clone(), role: Role::Admin, created_at };
+    let actor = Actor::new(ActorKind::User, user.id());
+    let entry = actor.did(Action::WorkspaceCreated, (id, id), created_at).with("name", name);
     let build = || async {
         let (mut transaction, workspace) = creating(workspace.clone())?;
-        transaction.create(&admin)?;
+        transaction.create(&admin)?.create(&entry)?;
         Ok((transaction, workspace))
     };
     store.commit_once(once, build).await
@@ -59,6 +62,10 @@ pub async fn set_member(
         if let Some(old) = old.as_ref().filter(|_| role != Role::Admin) {
             keep_an_admin(store, &mut transaction, old).await?;
         }
+        if old.as_ref().is_none_or(|old| old.role != role) {
+            let action = if old.is_some() { Action::MemberUpdated } else { Action::MemberAdded };
+            transaction.create(&admin.did(action, user, store.now()).with("role", role))?;
+        }
         store.commit(transaction.save(&member, old.as_ref())?).await?;
         Ok(member)
     })
@@ -77,6 +84,7 @@ pub async fn remove_member(
         let member = store.existing(&keys::member(admin.workspace, user), "member").await?;
         let mut transaction = Transaction::default();
         keep_an_admin(store, &mut transaction, &member).await?;
+        transaction.create(&admin.did(Action::MemberRemoved, user, store.now()))?;
         Ok(store.commit(transaction.delete(&member)).await?)
     })
     .await?;

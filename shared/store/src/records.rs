@@ -1,7 +1,6 @@
 //! Reading and changing one plain record.
 
-use leasehold_domain::Missing;
-use leasehold_domain::{Error, ErrorKind, Result};
+use leasehold_domain::{Error, ErrorKind, Missing, Result, audit::Entry};
 
 use crate::{Key, Page, PageRequest, Range, Record, Store, Stored, Transaction, back_off};
 
@@ -36,12 +35,26 @@ impl Store {
         what: impl Into<Missing> + Copy,
         change: impl Fn(&mut T) -> Result<()>,
     ) -> Result<T> {
+        self.update_audited(key, what, |value| change(value).map(|()| None)).await
+    }
+
+    /// The entry that `change` gives is stored with it, unless it changed nothing.
+    pub async fn update_audited<T: Record + Clone + PartialEq>(
+        &self,
+        key: &Key<T>,
+        what: impl Into<Missing> + Copy,
+        change: impl Fn(&mut T) -> Result<Option<Entry>>,
+    ) -> Result<T> {
         retrying(|| async {
             let old = self.existing(key, what).await?;
             let mut new = old.value.clone();
-            change(&mut new)?;
+            let entry = change(&mut new)?;
             if new != old.value {
-                self.save(&new, Some(&old)).await?;
+                let mut transaction = Transaction::default();
+                if let Some(entry) = &entry {
+                    transaction.create(entry)?;
+                }
+                self.commit(transaction.save(&new, Some(&old))?).await?;
             }
             Ok(new)
         })
@@ -60,6 +73,20 @@ impl Store {
         let old = self.existing(key, what).await?;
         self.remove(key).await?;
         Ok(old.value)
+    }
+
+    /// Of two that erase it at once, one is entered and the other finds nothing.
+    pub async fn erase_audited<T: Record>(
+        &self,
+        key: &Key<T>,
+        what: impl Into<Missing> + Copy,
+        entry: impl Fn(&T) -> Entry,
+    ) -> Result<()> {
+        retrying(|| async {
+            let old = self.existing(key, what).await?;
+            Ok(self.commit(Transaction::default().delete(&old).create(&entry(&old))?).await?)
+        })
+        .await
     }
 }
 

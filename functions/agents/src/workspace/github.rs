@@ -4,6 +4,7 @@ use axum::extract::State;
 use leasehold_auth::Admin;
 use leasehold_domain::{
     Error,
+    audit::Action,
     github::{API_URL, CatchUp, Connection, MOST_CONNECTED, RepoName, webhook_path},
     id::AgentId,
     limits,
@@ -119,6 +120,8 @@ async fn connect(
         limited: BTreeMap::new(),
     };
     let connection = GitHubApp::new(app.trackers(), connection).await?.introduce().await?;
+    let entry = admin.did(Action::IntegrationConnected, "github", app.now());
+    let entry = entry.with("appId", app_id).with("repositories", &connection.repositories);
     retrying(|| async {
         // What a wrong secret kept out is asked for as soon as that is mended.
         let earlier = app.store().get(&keys::catch_up(workspace)).await?;
@@ -126,7 +129,7 @@ async fn connect(
             earlier.as_deref().cloned().unwrap_or(CatchUp::new(workspace, app.now()));
         catch_up.hasten(app.now());
         let mut transaction = Transaction::default();
-        transaction.put(&connection)?.save(&catch_up, earlier.as_ref())?;
+        transaction.put(&connection)?.save(&catch_up, earlier.as_ref())?.create(&entry)?;
         Ok(app.store().commit(&transaction).await?)
     })
     .await?;
@@ -184,14 +187,18 @@ async fn patch(
             repositories.remove(name);
             repositories.extend(agent.map(|agent| (name.clone(), agent)));
         }
-        Ok(limits::range("the number of repositories", repositories.len(), 0..=MOST_CONNECTED)
-            .map(drop)?)
+        limits::range("the number of repositories", repositories.len(), 0..=MOST_CONNECTED)?;
+        let entry = admin.did(Action::IntegrationUpdated, "github", app.now());
+        Ok(Some(entry.with("repositories", &changes)))
     };
-    Ok(Reply(app.store().update(&keys::github(admin.workspace), WHAT, change).await?.into()))
+    Ok(Reply(
+        app.store().update_audited(&keys::github(admin.workspace), WHAT, change).await?.into(),
+    ))
 }
 
 async fn disconnect(State(app): State<App>, Auth(admin): Auth<Admin>) -> Result<NoContent> {
-    app.store().erase(&keys::github(admin.workspace), WHAT).await?;
+    let entry = |_: &_| admin.did(Action::IntegrationDisconnected, "github", app.now());
+    app.store().erase_audited(&keys::github(admin.workspace), WHAT, entry).await?;
     app.store().remove(&keys::catch_up(admin.workspace)).await?;
     Ok(NoContent)
 }

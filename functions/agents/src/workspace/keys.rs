@@ -96,7 +96,8 @@ async fn delete(
     Auth(admin): Auth<Admin>,
     Path(id): Path<KeyId>,
 ) -> Result<NoContent> {
-    revoke(&app, keys::access_key(admin.workspace, KeyScope::Workspace, id)).await
+    access_keys::revoke(app.store(), &app.auth, &admin, KeyScope::Workspace, id).await?;
+    Ok(NoContent)
 }
 
 async fn create_for_owner(
@@ -130,12 +131,7 @@ async fn delete_for_owner(
     Under(owner): Under,
     Path(id): Path<KeyId>,
 ) -> Result<NoContent> {
-    revoke(&app, keys::access_key(admin.workspace, scope(owner), id)).await
-}
-
-async fn revoke(app: &App, key: leasehold_store::Key<AccessKey>) -> Result<NoContent> {
-    app.store().erase(&key, "key").await?;
-    app.auth.forget_key(&key);
+    access_keys::revoke(app.store(), &app.auth, &admin, scope(owner), id).await?;
     Ok(NoContent)
 }
 

@@ -2,6 +2,7 @@ use axum::extract::State;
 use leasehold_auth::Admin;
 use leasehold_domain::{
     Error,
+    audit::Action,
     id::AgentId,
     limits,
     linear::{API_URL, Connection, DEFAULT_SCOPE, Grant, Renewal},
@@ -12,7 +13,7 @@ use leasehold_http::{
     extract::{Auth, Json},
 };
 use leasehold_service::agents;
-use leasehold_store::keys;
+use leasehold_store::{Transaction, keys};
 use leasehold_trackers::linear::Tokens;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -153,7 +154,9 @@ async fn connect(
         last_error: None,
         renewal,
     };
-    app.store().put(&connection).await?;
+    let entry = admin.did(Action::IntegrationConnected, "linear", app.now());
+    let entry = entry.with("agentId", body.agent_id);
+    app.store().commit(Transaction::default().put(&connection)?.create(&entry)?).await?;
     Ok(Reply(connection.into()))
 }
 
@@ -163,6 +166,7 @@ async fn get(State(app): State<App>, Auth(admin): Auth<Admin>) -> Result<Reply<L
 }
 
 async fn disconnect(State(app): State<App>, Auth(admin): Auth<Admin>) -> Result<NoContent> {
-    app.store().erase(&keys::linear(admin.workspace), "Linear connection").await?;
+    let entry = |_: &_| admin.did(Action::IntegrationDisconnected, "linear", app.now());
+    app.store().erase_audited(&keys::linear(admin.workspace), "Linear connection", entry).await?;
     Ok(NoContent)
 }

@@ -1,5 +1,6 @@
 //! A workspace and what belongs to it rather than to an agent.
 
+mod audit;
 mod environments;
 mod github;
 mod keys;
@@ -12,8 +13,9 @@ mod workspaces;
 use leasehold_http::Function;
 
 pub fn functions() -> Vec<Function> {
+    let workspaces = members::routes(workspaces::function());
     vec![
-        github::routes(members::routes(workspaces::function())).catching(crate::WORKSPACE),
+        audit::routes(github::routes(workspaces)).catching(crate::WORKSPACE),
         linear::routes(keys::function()),
         environments::function(),
         tasks::function(),

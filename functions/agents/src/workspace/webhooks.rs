@@ -3,6 +3,7 @@ use base64::{Engine, engine::general_purpose::STANDARD};
 use leasehold_auth::Admin;
 use leasehold_domain::{
     Error,
+    audit::Action,
     delivery::{self, Attempt, DeliveryStatus},
     id::{DeliveryId, EventId, WebhookId},
     time::Timestamp,
@@ -156,7 +157,9 @@ async fn create(
             let message = format!("a workspace has at most {} webhooks", webhook::PER_WORKSPACE);
             return Err(Error::conflict("too_many_webhooks", message));
         }
-        creating(new.clone())
+        let (mut transaction, made) = creating(new.clone())?;
+        transaction.create(&made.entry(admin.actor(), Action::WebhookCreated, now))?;
+        Ok((transaction, made))
     };
     let made = app.store().commit_once(admin.once(key), create).await?;
     Webhook::with_secrets(&app, made).await.map(Reply)
@@ -190,10 +193,14 @@ async fn patch(
         set(&mut webhook.event_types, &event_types);
         set(&mut webhook.enabled, &patch.enabled);
         webhook.updated_at = app.now();
-        validate(&app, webhook)
+        validate(&app, webhook)?;
+        Ok(Some(webhook.entry(admin.actor(), Action::WebhookUpdated, app.now())))
     };
     Ok(Reply(
-        app.store().update(&keys::webhook(admin.workspace, id), "webhook", change).await?.into(),
+        app.store()
+            .update_audited(&keys::webhook(admin.workspace, id), "webhook", change)
+            .await?
+            .into(),
     ))
 }
 
@@ -202,7 +209,8 @@ async fn delete(
     Auth(admin): Auth<Admin>,
     Path(id): Path<WebhookId>,
 ) -> Result<NoContent> {
-    app.store().erase(&keys::webhook(admin.workspace, id), "webhook").await?;
+    let entry = |it: &webhook::Webhook| it.entry(admin.actor(), Action::WebhookDeleted, app.now());
+    app.store().erase_audited(&keys::webhook(admin.workspace, id), "webhook", entry).await?;
     Ok(NoContent)
 }
 
@@ -216,11 +224,13 @@ async fn rotate(
     let rotate = || async {
         let old = app.store().existing(&keys::webhook(admin.workspace, id), "webhook").await?;
         let mut webhook = old.value.clone();
+        let mut transaction = Transaction::default();
         // Rotating twice to the same secret, after a lost reply, would drop the old one.
         if webhook.secret != secret {
             webhook.rotate(secret.clone(), app.now());
+            let action = Action::WebhookSecretRotated;
+            transaction.create(&webhook.entry(admin.actor(), action, app.now()))?;
         }
-        let mut transaction = Transaction::default();
         transaction.save(&webhook, Some(&old))?;
         Ok((transaction, webhook))
     };

@@ -1,6 +1,7 @@
 use axum::extract::State;
 use leasehold_auth::{Admin, Caller, SignedIn};
 use leasehold_domain::{
+    audit::Action,
     id::{UserId, WorkspaceId},
     limits,
     time::Timestamp,
@@ -98,9 +99,16 @@ async fn patch(
     let change = |workspace: &mut workspace::Workspace| {
         set(&mut workspace.name, &patch.name);
         set(&mut workspace.compliance_mode, &patch.compliance_mode);
-        Ok(limits::name("name", &workspace.name)?)
+        limits::name("name", &workspace.name)?;
+        let entry = admin.did(Action::WorkspaceUpdated, workspace.id, app.now());
+        Ok(Some(
+            entry.with("name", &workspace.name).with("complianceMode", workspace.compliance_mode),
+        ))
     };
     Ok(Reply(
-        app.store().update(&keys::workspace(admin.workspace), "workspace", change).await?.into(),
+        app.store()
+            .update_audited(&keys::workspace(admin.workspace), "workspace", change)
+            .await?
+            .into(),
     ))
 }

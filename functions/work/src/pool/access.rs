@@ -80,6 +80,7 @@ impl WorkCaller {
         Ok(match self.own_environment() {
             Some(environment) => {
                 Target::in_environment(self.caller.workspace, environment, session)
+                    .by(self.caller.actor())
             }
             None => self.caller.target(None, session),
         })
@@ -105,7 +106,8 @@ impl Pool {
         if self.who.item.is_some_and(|own| (own.session, own.run) != (id.session, id.run)) {
             return Err(Error::not_found("work item"));
         }
-        Ok(Target::in_environment(self.workspace(), self.environment, id.session))
+        Ok(Target::in_environment(self.workspace(), self.environment, id.session)
+            .by(self.who.caller.actor()))
     }
 
     pub fn sender(&self, id: WorkId) -> Sender {

@@ -1,15 +1,20 @@
 //! Which session a request means, and whether it may see it.
 
 use super::Session;
-use crate::id::{AgentId, Digest, EnvironmentId, SessionId, WorkspaceId};
+use crate::{
+    audit::Actor,
+    id::{AgentId, Digest, EnvironmentId, SessionId, WorkspaceId},
+};
 
 /// A session as a request names it.
-#[derive(Debug, Clone, Copy)]
+#[derive(Debug, Clone)]
 pub struct Target {
     pub workspace: WorkspaceId,
     pub session: SessionId,
     /// If given, it must be the session's agent.
     pub agent: Option<AgentId>,
+    /// Whom the audit log names. Without one, nothing is entered there.
+    pub actor: Option<Actor>,
     viewer: Viewer,
 }
 
@@ -25,11 +30,15 @@ enum Viewer {
 impl Target {
     /// `user` is absent for a key. A token sees what its maker saw.
     pub fn seen_by(workspace: WorkspaceId, session: SessionId, user: Option<Digest>) -> Self {
-        Self { workspace, session, agent: None, viewer: Viewer::Caller(user) }
+        Self { viewer: Viewer::Caller(user), ..Self::system(workspace, session) }
     }
 
     pub fn under(self, agent: Option<AgentId>) -> Self {
         Self { agent, ..self }
+    }
+
+    pub fn by(self, actor: Actor) -> Self {
+        Self { actor: Some(actor), ..self }
     }
 
     pub fn in_environment(
@@ -37,11 +46,11 @@ impl Target {
         environment: EnvironmentId,
         session: SessionId,
     ) -> Self {
-        Self { workspace, session, agent: None, viewer: Viewer::Environment(environment) }
+        Self { viewer: Viewer::Environment(environment), ..Self::system(workspace, session) }
     }
 
     pub fn system(workspace: WorkspaceId, session: SessionId) -> Self {
-        Self { workspace, session, agent: None, viewer: Viewer::System }
+        Self { workspace, session, agent: None, actor: None, viewer: Viewer::System }
     }
 
     pub fn of(session: &Session) -> Self {

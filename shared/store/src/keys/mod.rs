@@ -17,9 +17,11 @@
 //! | `O#workspace#hash` | the requests that are open to a receiver's URL |
 //! | `I#workspace#lane` | the idle workers that wait for the doorbell |
 //! | `G#workspace#hash` | a signal from GitHub, an issue's session, or a pushed commit's |
+//! | `J#workspace` | its audit log |
 //! | `Z#bus` | whether the bus has rules of the team's own |
 //! | `K`, `T`, `D`, `N`, `C`, `R`, `H` | a worker, task, delivery, task notice, concurrency key, receipt, schedule |
 
+mod audit;
 mod config;
 mod doorbell;
 mod due;
@@ -32,6 +34,7 @@ mod runtime;
 mod sessions;
 mod workspace;
 
+pub use audit::*;
 pub use config::*;
 pub use doorbell::*;
 pub use due::*;

@@ -4,6 +4,7 @@ use leasehold_domain::{
     github::{Link, PullStep, Pushed},
     repository::branch_of,
     session::{Body, Command, Target},
+    tracker::Tracker,
 };
 use leasehold_engine::{Draft, Engine, Plan, SessionView};
 use serde_json::json;
@@ -29,7 +30,8 @@ pub(super) async fn record(engine: &Engine, view: &SessionView, pull: &Pull) -> 
         }
         pull.record().commands(known, draft.session()).iter().try_for_each(|it| draft.run(it))
     };
-    Ok(engine.transact(Plan::on(Target::of(&view.session)), decide).await.map(drop)?)
+    let target = Target::of(&view.session).by(Tracker::GitHub.actor());
+    Ok(engine.transact(Plan::on(target), decide).await.map(drop)?)
 }
 
 impl Reporter<'_, '_> {

@@ -145,7 +145,8 @@ impl Act<'_> {
     }
 
     pub fn plan(&self, linked: &Linked) -> Plan<'static> {
-        Plan::on(Target::of(&linked.view.session)).reading(self.received.key().raw())
+        let target = Target::of(&linked.view.session).by(Tracker::GitHub.actor());
+        Plan::on(target).reading(self.received.key().raw())
     }
 
     /// Runs a command that rests on the session's being live, and on what `still_holds`.

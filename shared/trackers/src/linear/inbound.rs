@@ -143,7 +143,7 @@ async fn prompt(
             } else {
                 Command::message(Body::text(text), None)
             };
-            engine.command(&Target::of(&session), &command, once).await?;
+            engine.command(&Target::of(&session).by(caller.actor()), &command, once).await?;
             Ok(Some(session.id))
         }
         None if stop => Ok(None),
