@@ -195,6 +195,11 @@ def test_a_webhook_from_creation_to_deletion(cli, create, receiver):
     secret = cli.json("webhook", "rotate-secret", webhook)["secret"]
     receiver.accepted.clear()
     cli("webhook", "redeliver", webhook, delivery["deliveryId"])
+    cli("webhook", "disable", webhook)
+    assert dev.api.get(f"/webhooks/{webhook}")["enabled"] is False
+    cli("webhook", "enable", webhook)
+    assert cli.json("webhook", "replay", webhook) == {"replayed": 0}
+    assert cli.json("workspace", "audit", "--limit", "1")["entries"][0]["action"] == "webhook_updated"
     assert [event["subject"] for event in wait_until(lambda: receiver.events(secret), "the event again")] == [session]
     cli("webhook", "delete", webhook)
     assert cli("webhook", "list").err == "No webhooks.\n"

@@ -34,6 +34,7 @@ const ROUTES: &[(Who, &str)] = &[
         "GET R/webhooks, POST R/webhooks, GET R/webhooks/{webhookId}, PATCH R/webhooks/{webhookId}",
     ),
     (Who::Admin, "DELETE R/webhooks/{webhookId}, POST R/webhooks/{webhookId}/rotate-secret"),
+    (Who::Admin, "POST R/webhooks/{webhookId}/replay"),
     (
         Who::Admin,
         "GET R/webhooks/{webhookId}/deliveries, POST R/webhooks/{webhookId}/deliveries/{deliveryId}/redeliver",

@@ -21,6 +21,7 @@ mod harness;
 mod idempotency;
 mod input;
 mod kernel;
+mod keys;
 mod launchers;
 mod lifecycle;
 mod limits;

@@ -345,3 +345,70 @@ async fn a_retry_waits_as_long_as_the_receiver_asks() {
     world.advance_and_sweep(101).await;
     receiver.wait_for(2).await;
 }
+
+impl Hook {
+    /// Queues a session, and lets every attempt at its delivery fail.
+    async fn fail_for_a_day(&self, world: &World, agent: &Agent) {
+        let before = self.receiver.received().len();
+        agent.session().await;
+        self.receiver.wait_for(before + 1).await;
+        for attempt in 1..11 {
+            let next = self.delivery_after(attempt).await.id("nextAttemptAt");
+            let next: leasehold_domain::time::Timestamp = next.parse().unwrap();
+            world.advance_and_sweep(next.since(world.now()).as_secs() + 1).await;
+        }
+        self.delivery_after(11).await.has(json!({ "status": "dead_letter" }));
+    }
+}
+
+#[tokio::test]
+async fn a_webhook_that_fails_for_days_is_disabled_and_loses_nothing() {
+    let world = World::start().await;
+    let (hook, agent) = (Hook::queued(&world).await, world.agent().await);
+    hook.receiver.answer(500);
+    hook.fail_for_a_day(&world, &agent).await;
+    let failing = hook.api.get("").await.ok();
+    assert!(failing["failingSince"].is_string() && failing["enabled"] == true, "{failing}");
+
+    world.advance(3 * 24 * 3600);
+    let since = world.in_seconds(0);
+    hook.fail_for_a_day(&world, &agent).await;
+    let disabled = hook.api.get("").await.ok();
+    assert!(disabled["disabledAt"].is_string() && disabled["enabled"] == false, "{disabled}");
+    let entry = crate::audit::about(&world, &disabled.id("webhookId")).await.pop().unwrap();
+    entry.has(json!({ "action": "webhook_disabled", "actor": { "type": "system" } }));
+
+    let meanwhile = agent.session().await;
+    eventually("a third dead letter", async || {
+        let all = hook.api.get("/deliveries").await.ok().ids("deliveries", "status");
+        (all == ["dead_letter"; 3]).then_some(())
+    })
+    .await;
+    hook.api.post("/replay", json!({})).await.conflict("webhook_disabled");
+
+    hook.receiver.answer(204);
+    let enabled = hook.api.patch("", json!({ "enabled": true })).await.ok();
+    enabled.has(json!({ "enabled": true, "disabledAt": null, "failingSince": null }));
+    for (body, replayed) in [(json!({ "since": since }), 2), (json!({}), 1), (json!({}), 0)] {
+        let reply = hook.api.post("/replay", body).await.ok();
+        assert_eq!(reply, json!({ "replayed": replayed, "nextCursor": null }));
+    }
+    let received = hook.receiver.wait_for(25).await;
+    assert!(received[22..].iter().any(|it| it.event["subject"] == meanwhile.id));
+}
+
+#[tokio::test]
+async fn one_success_clears_a_webhook_s_failures() {
+    let world = World::start().await;
+    let (hook, agent) = (Hook::queued(&world).await, world.agent().await);
+    hook.receiver.answer(500);
+    hook.fail_for_a_day(&world, &agent).await;
+
+    world.advance(7 * 24 * 3600);
+    agent.session().await;
+    hook.delivery_after(1).await.has(json!({ "status": "failed" }));
+    hook.receiver.answer(204);
+    world.advance_and_sweep(3).await;
+    hook.delivery_after(2).await.has(json!({ "status": "delivered" }));
+    hook.api.get("").await.ok().has(json!({ "enabled": true, "failingSince": null }));
+}

@@ -6,7 +6,7 @@ use reqwest::Method;
 use serde_json::{Value, json};
 
 use super::{
-    Context, find_agent, input,
+    Context, find_agent, input, keys,
     repositories::{self, Repositories},
     without_nulls,
 };
@@ -39,7 +39,11 @@ pub enum Command {
     /// List the agent's keys
     Keys { agent: String },
     /// Create a key that reaches this agent's channel and nothing else. It is shown this once
-    CreateKey { agent: String },
+    CreateKey {
+        agent: String,
+        #[command(flatten)]
+        expiry: keys::Expiry,
+    },
     /// Revoke a key
     RevokeKey { agent: String, key: String },
     /// Delete an agent, and cancel its unfinished sessions
@@ -147,11 +151,11 @@ pub async fn run(context: &Context, command: Command) -> anyhow::Result<()> {
         }
         Command::Keys { agent } => {
             let path = find_agent(&context.api, &agent).await? + "/keys";
-            return context.list(&path, "keys", usize::MAX, &["keyId", "createdAt"]).await;
+            return keys::list(context, &path, "keys").await;
         }
-        Command::CreateKey { agent } => {
+        Command::CreateKey { agent, expiry } => {
             let path = find_agent(&context.api, &agent).await? + "/keys";
-            return context.call(Method::POST, &path, None).await;
+            return keys::create(context, &path, None, expiry).await;
         }
         Command::RevokeKey { agent, key } => {
             let path =

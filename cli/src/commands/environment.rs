@@ -2,7 +2,7 @@ use leasehold_client::segment;
 use reqwest::Method;
 use serde_json::json;
 
-use super::Context;
+use super::{Context, keys};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -23,7 +23,11 @@ pub enum Command {
     /// List an environment's keys
     Keys { environment: String },
     /// Create a key for its workers. It is shown this once
-    CreateKey { environment: String },
+    CreateKey {
+        environment: String,
+        #[command(flatten)]
+        expiry: keys::Expiry,
+    },
     /// Revoke a key
     RevokeKey { environment: String, key: String },
 }
@@ -55,12 +59,10 @@ pub async fn run(context: &Context, command: Command) -> anyhow::Result<()> {
             context.call(Method::DELETE, &at(&environment, ""), None).await
         }
         Command::Keys { environment } => {
-            context
-                .list(&at(&environment, "/keys"), "keys", usize::MAX, &["keyId", "createdAt"])
-                .await
+keys::list(context, &at(&environment, "/keys"), "keys").await
         }
-        Command::CreateKey { environment } => {
-            context.call(Method::POST, &at(&environment, "/keys"), None).await
+        Command::CreateKey { environment, expiry } => {
+            keys::create(context, &at(&environment, "/keys"), None, expiry).await
         }
         Command::RevokeKey { environment, key } => {
             context

@@ -5,6 +5,7 @@ mod environment;
 mod follow;
 mod github;
 pub mod input;
+mod keys;
 mod linear;
 mod narrator;
 mod new_session;

@@ -1,6 +1,7 @@
 use leasehold_client::segment;
+use leasehold_domain::time::Timestamp;
 use reqwest::Method;
-use serde_json::json;
+use serde_json::{Value, json};
 
 use super::Context;
 
@@ -18,6 +19,17 @@ pub enum Command {
     List,
     /// Delete a webhook
     Delete { webhook: String },
+    /// Send to a disabled webhook again
+    Enable { webhook: String },
+    /// Stop sending to a webhook. Events are not kept meanwhile
+    Disable { webhook: String },
+    /// Send all of a webhook's dead letters again
+    Replay {
+        webhook: String,
+        /// Only those made since this RFC 3339 time
+        #[arg(long, value_name = "TIME")]
+        since: Option<Timestamp>,
+    },
     /// Make a new secret. The old one signs too for 24 hours
     RotateSecret { webhook: String },
     /// List a webhook's deliveries, newest first
@@ -48,11 +60,16 @@ pub async fn run(context: &Context, command: Command) -> anyhow::Result<()> {
                     "/webhooks",
                     "webhooks",
                     usize::MAX,
-                    &["webhookId", "url", "eventTypes", "enabled"],
+                    &["webhookId", "url", "eventTypes", "enabled", "failingSince", "disabledAt"],
                 )
                 .await
         }
         Command::Delete { webhook } => context.call(Method::DELETE, &at(&webhook, ""), None).await,
+        Command::Enable { webhook } => switch(context, &at(&webhook, ""), true).await,
+        Command::Disable { webhook } => switch(context, &at(&webhook, ""), false).await,
+        Command::Replay { webhook, since } => {
+            replay(context, &at(&webhook, "/replay"), since).await
+        }
         Command::RotateSecret { webhook } => {
             context.call(Method::POST, &at(&webhook, "/rotate-secret"), None).await
         }
@@ -75,5 +92,23 @@ pub async fn run(context: &Context, command: Command) -> anyhow::Result<()> {
                 )
                 .await
         }
+    }
+}
+
+async fn switch(context: &Context, path: &str, enabled: bool) -> anyhow::Result<()> {
+    context.call(Method::PATCH, path, Some(json!({ "enabled": enabled }))).await
+}
+
+async fn replay(context: &Context, path: &str, since: Option<Timestamp>) -> anyhow::Result<()> {
+    let mut body = json!({ "since": since });
+    let mut replayed = 0;
+    loop {
+        let answer: Value = context.api.call(Method::POST, path, Some(&body)).await?;
+        replayed += answer["replayed"].as_u64().unwrap_or(0);
+        if answer["nextCursor"].is_null() {
+            context.show(&json!({ "replayed": replayed }));
+            return Ok(());
+        }
+        body["cursor"] = answer["nextCursor"].clone();
     }
 }

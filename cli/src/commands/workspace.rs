@@ -2,7 +2,7 @@ use leasehold_client::segment;
 use reqwest::Method;
 use serde_json::json;
 
-use super::Context;
+use super::{Context, keys};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -25,7 +25,11 @@ pub enum Command {
     /// List the API keys
     Keys,
     /// Create an API key. It is shown this once
-    CreateKey { name: String },
+    CreateKey {
+        name: String,
+        #[command(flatten)]
+        expiry: keys::Expiry,
+    },
     /// Revoke an API key
     RevokeKey { key: String },
     /// List who changed what, newest first
@@ -60,11 +64,9 @@ pub async fn run(context: &Context, command: Command) -> anyhow::Result<()> {
             context.call(Method::PUT, &member(&user), Some(json!({ "role": role }))).await
         }
         Command::RemoveMember { user } => context.call(Method::DELETE, &member(&user), None).await,
-        Command::Keys => {
-            context.list("/api-keys", "apiKeys", usize::MAX, &["keyId", "name", "createdAt"]).await
-        }
-        Command::CreateKey { name } => {
-            context.call(Method::POST, "/api-keys", Some(json!({ "name": name }))).await
+        Command::Keys => keys::list(context, "/api-keys", "apiKeys").await,
+        Command::CreateKey { name, expiry } => {
+            keys::create(context, "/api-keys", Some(name), expiry).await
         }
         Command::Audit { limit } => {
             let columns = ["at", "actor.id", "action", "subject", "details"];

@@ -4,12 +4,15 @@ use std::time::{Duration, Instant};
 
 use leasehold_domain::{
     Result,
+    audit::{Action, Actor},
     delivery::{Attempt, Delivery, DeliveryStatus, RECEIVER_TIMEOUT, endpoint},
+    if_found,
     limits::shorten,
+    webhook::Webhook,
 };
 use leasehold_engine::Metric;
 use leasehold_http::App;
-use leasehold_store::{Clock, Key, Seat, Stored, SystemClock};
+use leasehold_store::{Clock, Key, Seat, Stored, SystemClock, keys};
 
 use crate::outgoing::{Outgoing, address};
 
@@ -53,6 +56,7 @@ async fn attempt(app: &App, stored: Stored<Delivery>, outgoing: Outgoing) -> Res
     let mut delivery = stored.value.clone();
     delivery.begin(app.now());
     let version = app.store().save(&delivery, Some(&stored)).await?;
+    let was_failing = outgoing.is_failing;
     let (attempt, retry_after) = send(app, &delivery, outgoing).await;
     delivery.finish(attempt, app.now(), rand::random());
     if let Some(asked) = retry_after {
@@ -65,9 +69,28 @@ async fn attempt(app: &App, stored: Stored<Delivery>, outgoing: Outgoing) -> Res
         app.measure(Metric::DeadLetter);
         tracing::warn!(deliveryId = %delivery.id, receiver = %delivery.receiver, "a delivery is dead-lettered");
     }
+    if let Some(was_failing) = was_failing
+        && let Err(error) = note_health(app, &delivery, was_failing).await
+    {
+        tracing::warn!(%error, receiver = %delivery.receiver, "a webhook's health is not noted");
+    }
     let mut taken = stored;
     taken.version = version;
     reschedule(app, &delivery, &taken).await
+}
+
+/// Most attempts say nothing new of their webhook, and cost it no further read.
+async fn note_health(app: &App, delivery: &Delivery, was_failing: bool) -> Result<()> {
+    let Delivery { workspace, receiver, status, .. } = *delivery;
+    if status == if was_failing { DeliveryStatus::Failed } else { DeliveryStatus::Delivered } {
+        return Ok(());
+    }
+    let note = |webhook: &mut Webhook| {
+        let is_disabled = webhook.note_attempt(status, app.now());
+        Ok(is_disabled.then(|| webhook.entry(Actor::system(), Action::WebhookDisabled, app.now())))
+    };
+    let key = keys::webhook(workspace, receiver);
+    if_found(app.store().update_audited(&key, "webhook", note).await).map(drop)
 }
 
 async fn reschedule(app: &App, delivery: &Delivery, read: &Stored<Delivery>) -> Result<()> {
@@ -101,7 +124,7 @@ async fn post(
     delivery: &Delivery,
     outgoing: Outgoing,
 ) -> std::result::Result<reqwest::Response, String> {
-    let Outgoing { url, content_type, mut headers, body, signers } = outgoing;
+    let Outgoing { url, content_type, mut headers, body, signers, .. } = outgoing;
     // The receiver compares this with its own wall clock.
     let (id, timestamp) = (delivery.event.to_string(), SystemClock.now().seconds());
     let signatures: Vec<_> = signers

@@ -19,6 +19,8 @@ pub struct Outgoing {
     pub headers: Vec<(&'static str, String)>,
     pub body: String,
     pub signers: Vec<standardwebhooks::Webhook>,
+    /// For a webhook, whether it is known to be failing.
+    pub is_failing: Option<bool>,
 }
 
 /// The receiver is read anew for each attempt, so a mended URL or secret takes effect.
@@ -46,6 +48,7 @@ pub async fn address(app: &App, delivery: &Delivery) -> Result<Option<Outgoing>>
         ],
         body: body.clone(),
         signers: webhook.signing_secrets(app.now()).map(signer).collect::<Result<_>>()?,
+        is_failing: Some(webhook.failing_since.is_some()),
     }))
 }
 
@@ -107,6 +110,7 @@ async fn address_destination(
         ],
         body: body.to_string(),
         signers,
+        is_failing: None,
     }))
 }
 

@@ -2,6 +2,7 @@
 
 mod access;
 mod agents;
+mod client_tokens;
 mod create;
 mod credentials;
 mod destinations;
@@ -29,8 +30,14 @@ pub fn api() -> Api {
         .iter()
         .fold(function("v3-agents").catching("/v3"), |function, routes| routes(function));
     let agents = agents.at("/v3").get("/openapi.json", openapi, "Get this document");
-    let sessions =
-        [create::routes, sessions::routes, messages::routes, sources::routes, turns::routes];
+    let sessions = [
+        create::routes,
+        sessions::routes,
+        client_tokens::routes,
+        messages::routes,
+        sources::routes,
+        turns::routes,
+    ];
     Api {
         title: "Leasehold durable sessions API",
         description: "Conversations that go idle between turns and wake on a message.",

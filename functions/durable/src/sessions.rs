@@ -1,5 +1,5 @@
 use axum::extract::State;
-use leasehold_auth::{Caller, Scope};
+use leasehold_auth::Caller;
 use leasehold_domain::{
     Error, Missing,
     dialect::{durable::Status, durable_events},
@@ -10,8 +10,8 @@ use leasehold_domain::{
 };
 use leasehold_engine::{SessionView, credential_for};
 use leasehold_http::{
-    App, Created, Function, NoContent, Reply, Result,
-    extract::{Auth, Json, Query, page},
+    App, Function, NoContent, Reply, Result,
+    extract::{Auth, Query, page},
 };
 use leasehold_service::sessions;
 use leasehold_store::{Idempotency, Page, keys::Selection};
@@ -34,7 +34,6 @@ pub fn routes(function: Function) -> Function {
         .delete("", delete, "Delete a session and its log")
         .post("/cancel", cancel, "Ask the turn to stop")
         .post("/archive", archive, "Archive a session")
-        .post("/client-tokens", client_token, "Make a client token")
 }
 
 #[derive(Serialize, ToSchema)]
@@ -228,30 +227,4 @@ async fn delete(
 ) -> Result<NoContent> {
     app.delete_session(&target).await?;
     Ok(NoContent)
-}
-
-#[derive(Deserialize, ToSchema)]
-struct NewClientToken {
-    /// The default is both.
-    scopes: Option<Vec<Scope>>,
-    /// Seconds, clamped to between 60 and 86,400. The default is an hour.
-    ttl: Option<u32>,
-}
-
-#[derive(Serialize, ToSchema)]
-struct ClientToken {
-    token: String,
-    scopes: Vec<Scope>,
-    expires_at: Timestamp,
-}
-
-async fn client_token(
-    State(app): State<App>,
-    Auth((caller, target)): Auth<(Caller, Target)>,
-    Json(body): Json<NewClientToken>,
-) -> Result<Created<ClientToken>> {
-    let scopes = body.scopes.unwrap_or(vec![Scope::Read, Scope::Steer]);
-    let (token, expires_at) =
-        app.auth.client_token(&caller, &app.peek(&target).await?, &scopes, body.ttl).await?;
-    Ok(Reply(ClientToken { token, scopes, expires_at }))
 }

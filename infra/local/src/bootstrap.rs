@@ -58,7 +58,7 @@ pub(crate) async fn run(
                     &app.auth,
                     &admin().await?,
                     KeyScope::Workspace,
-                    Some("dev".into()),
+                    access_keys::Terms { name: Some("dev".into()), expires_at: None },
                     None,
                 )
                 .await?

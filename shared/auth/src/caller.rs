@@ -173,7 +173,7 @@ impl Authority {
     }
 
     pub fn forget_key(&self, key: &RawKey) {
-        self.key_hashes.forget(key);
+        self.keys.forget(key);
     }
 
     /// Checks a credential for `workspace`. If the route names none, a key brings its own, and a
@@ -239,20 +239,6 @@ impl Authority {
         }
     }
 
-    pub(crate) async fn key_hash(
-        &self,
-        workspace: WorkspaceId,
-        scope: KeyScope,
-        id: KeyId,
-    ) -> Result<Option<Digest>> {
-        let (now, place) = (self.store.now(), keys::access_key(workspace, scope, id));
-        if let Some(hash) = self.key_hashes.get(&place, now) {
-            return Ok(Some(hash));
-        }
-        let hash = self.store.value(&place).await?.map(|stored| stored.hash);
-        Ok(hash.inspect(|hash| self.key_hashes.put(place.raw(), *hash, now + TRUSTED_FOR)))
-    }
-
     /// The key that a signed token was issued under. Revoking the key ends the token too.
     pub async fn issuing_key(
         &self,
@@ -260,18 +246,8 @@ impl Authority {
         environment: EnvironmentId,
         id: KeyId,
     ) -> Result<Caller> {
-        self.key_hash(workspace, KeyScope::Environment(environment), id)
-            .await?
-            .ok_or_else(|| Error::unauthenticated("the token's key has been revoked"))?;
+        self.verify_issuer(workspace, KeyScope::Environment(environment), id).await?;
         Ok(Caller { workspace, principal: Principal::EnvironmentKey(environment, id) })
-    }
-
-    pub(crate) async fn verify_key(&self, key: &SecretKey) -> Result<()> {
-        // Hashes are compared, so timing says nothing about the secret.
-        if self.key_hash(key.workspace, key.scope, key.id).await? != Some(key.hash()) {
-            return Err(Error::unauthenticated("the key is unknown or has been revoked"));
-        }
-        Ok(())
     }
 
     async fn key_caller(&self, key: &SecretKey) -> Result<Caller> {

@@ -70,8 +70,7 @@ impl Authority {
             }
             None if is_ours(credential) => {
                 let ChannelToken { workspace, agent, key, user } = self.verify(credential).await?;
-                let hash = self.key_hash(workspace, KeyScope::Agent(agent), key).await?;
-                hash.ok_or_else(|| Error::unauthenticated("the token's key has been revoked"))?;
+                self.verify_issuer(workspace, KeyScope::Agent(agent), key).await?;
                 ChannelCaller { is_token: true, ..ChannelCaller::new(workspace, agent, user) }
             }
             _ => return Ok(None),

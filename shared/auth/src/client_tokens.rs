@@ -8,12 +8,13 @@ use leasehold_domain::{
     time::{Timestamp, seconds},
     workspace::KeyScope,
 };
+use leasehold_store::keys;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::{
     Authority,
-    caller::{Caller, Principal},
+    caller::{Caller, Principal, TRUSTED_FOR},
     signed::Claims,
 };
 
@@ -36,6 +37,8 @@ struct ClientToken {
     /// The member or the API key that made it, and without which it is void.
     user: Option<UserId>,
     key: Option<KeyId>,
+    #[serde(default)]
+    generation: u32,
 }
 
 impl Claims for ClientToken {
@@ -65,8 +68,22 @@ impl Authority {
             scopes,
             user: maker.user_id().cloned(),
             key: if let Principal::ApiKey(id) = maker.principal { Some(id) } else { None },
+            generation: self.token_generation(session.workspace, session.id).await?,
         };
         Ok((self.sign(token, expires_at).await?, expires_at))
+    }
+
+    /// Shuts a session's revoked tokens out of this process at once.
+    pub fn forget_client_tokens(&self, session: SessionId) {
+        self.token_generations.forget(&session);
+    }
+
+    async fn token_generation(&self, workspace: WorkspaceId, session: SessionId) -> Result<u32> {
+        let now = self.store.now();
+        let stored = self.store.value(&keys::token_generation(workspace, session)).await?;
+        let number = stored.map_or(0, |stored| stored.number);
+        self.token_generations.put(session, number, now + TRUSTED_FOR);
+        Ok(number)
     }
 
     pub async fn authenticate_client_token(
@@ -76,18 +93,22 @@ impl Authority {
         scope: Scope,
     ) -> Result<(Caller, Target)> {
         let token: ClientToken = self.verify(token).await?;
-        let is_void = match (token.user, token.key) {
-            (Some(user), _) => if_found(self.member(user, Some(token.workspace)).await)?.is_none(),
-            (_, Some(key)) => {
-                self.key_hash(token.workspace, KeyScope::Workspace, key).await?.is_none()
-            }
-            _ => false,
-        };
-        if is_void {
-            return Err(Error::unauthenticated("whoever made this token no longer has access"));
+        if let Some(user) = token.user {
+            let gone = || Error::unauthenticated("whoever made this token no longer has access");
+            if_found(self.member(user, Some(token.workspace)).await)?.ok_or_else(gone)?;
+        }
+        if let Some(key) = token.key {
+            self.verify_issuer(token.workspace, KeyScope::Workspace, key).await?;
         }
         if token.session != session {
             return Err(Error::not_found(Missing::Session));
+        }
+        let generation = match self.token_generations.get(&session, self.store.now()) {
+            Some(known) => known,
+            None => self.token_generation(token.workspace, session).await?,
+        };
+        if token.generation < generation {
+            return Err(Error::unauthenticated("the session's client tokens have been revoked"));
         }
         if !token.scopes.contains(&scope) {
             let message = format!("the token lacks the {scope:?} scope").to_lowercase();

@@ -1,5 +1,6 @@
 //! Who is calling; and the keys that sign our tokens and seal stored secrets.
 
+mod access_keys;
 mod browser;
 mod caller;
 mod channels;
@@ -16,8 +17,8 @@ use std::num::NonZeroU32;
 use aws_types::SdkConfig;
 use jsonwebtoken::Algorithm;
 use leasehold_domain::{
-    id::{Digest, SessionId, UserId, WorkerId, WorkspaceId},
-    workspace::Role,
+    id::{Digest, KeyId, SessionId, UserId, WorkerId, WorkspaceId},
+    workspace::{AccessKey, Role},
 };
 use leasehold_store::{Cache, RawKey, Store};
 
@@ -68,7 +69,9 @@ pub struct Authority {
     aws: SdkConfig,
     keyring: tokio::sync::OnceCell<Keyring>,
     roles: Cache<(WorkspaceId, UserId), Role>,
-    key_hashes: Cache<RawKey, Digest>,
+    keys: Cache<RawKey, AccessKey>,
+    uses_noted: Cache<KeyId, ()>,
+    token_generations: Cache<SessionId, u32>,
     pass_hashes: Cache<(WorkspaceId, SessionId, WorkerId), Digest>,
     issuer: oidc::Memory,
     rates: rate_limit::Memory,
@@ -76,7 +79,18 @@ pub struct Authority {
 
 impl Authority {
     pub fn new(settings: AuthSettings, store: Store, aws: SdkConfig) -> Self {
-        let (keyring, roles, key_hashes, pass_hashes, issuer, rates) = Default::default();
-        Self { settings, store, aws, keyring, roles, key_hashes, pass_hashes, issuer, rates }
+        Self {
+            settings,
+            store,
+            aws,
+            keyring: Default::default(),
+            roles: Default::default(),
+            keys: Default::default(),
+            uses_noted: Default::default(),
+            token_generations: Default::default(),
+            pass_hashes: Default::default(),
+            issuer: Default::default(),
+            rates: Default::default(),
+        }
     }
 }

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     audit::{Action, Actor, Entry},
+    delivery::DeliveryStatus,
     id::{WebhookId, WorkspaceId},
     limits::Invalid,
     time::Timestamp,
@@ -15,6 +16,9 @@ use crate::{
 pub const PER_WORKSPACE: usize = 50;
 /// After a rotation, deliveries carry a signature under the old secret too for this long.
 pub const ROTATION_OVERLAP: Duration = Duration::from_hours(24);
+
+/// A webhook that has taken nothing for this long is disabled by its next dead letter.
+pub const FAILING_AT_MOST: Duration = Duration::from_hours(3 * 24);
 
 pub const TASK_UPDATED: &str = "task.updated";
 pub const REVIEW_OPENED: &str = "compliance.review_opened";
@@ -46,6 +50,12 @@ pub struct Webhook {
     pub retired_secret: Option<(Sealed, Timestamp)>,
     pub created_at: Timestamp,
     pub updated_at: Timestamp,
+    /// The first failed attempt since one last succeeded.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub failing_since: Option<Timestamp>,
+    /// Set while it is disabled for failing. Its events are kept as dead letters meanwhile.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub disabled_at: Option<Timestamp>,
 }
 
 impl Webhook {
@@ -53,7 +63,41 @@ impl Webhook {
         // Functions' clocks differ a little: sending an event from just before the
         // subscription is better than dropping one from just after.
         let subscribed = self.created_at <= at + Duration::from_secs(5);
-        self.enabled && subscribed && type_selected(&self.event_types, event_type)
+        (self.enabled || self.disabled_at.is_some())
+            && subscribed
+            && type_selected(&self.event_types, event_type)
+    }
+
+    /// Takes note of how an attempt left its delivery, and says whether that disabled the webhook.
+    /// Only a dead letter does, so one that is seldom used is not disabled by a passing fault.
+    pub fn note_attempt(&mut self, status: DeliveryStatus, now: Timestamp) -> bool {
+        if !self.enabled {
+            return false;
+        }
+        if status == DeliveryStatus::Delivered {
+            self.failing_since = None;
+            return false;
+        }
+        let since = *self.failing_since.get_or_insert(now);
+        if status == DeliveryStatus::DeadLetter && now.since(since) >= FAILING_AT_MOST {
+            (self.enabled, self.disabled_at, self.updated_at) = (false, Some(now), now);
+        }
+        !self.enabled
+    }
+
+    /// An admin's choice. Either way, it is no longer disabled for failing.
+    pub fn switch(&mut self, enabled: bool) {
+        if !self.enabled {
+            self.failing_since = None;
+        }
+        (self.enabled, self.disabled_at) = (enabled, None);
+    }
+
+    /// The old URL's failures say nothing of a new one.
+    pub fn point_at(&mut self, url: &str) {
+        if self.url != url {
+            (self.url, self.failing_since) = (url.into(), None);
+        }
     }
 
     /// For the audit log. A URL's path and query often hold a secret, so only its origin is given.

@@ -43,6 +43,9 @@ pub struct AccessKey {
     pub name: Option<String>,
     pub hash: Digest,
     pub created_at: Timestamp,
+    /// From then on it is refused, but stays listed until it is revoked.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub expires_at: Option<Timestamp>,
 }
 
 /// What a key reaches.
@@ -55,6 +58,10 @@ pub enum KeyScope {
 }
 
 impl AccessKey {
+    pub fn has_expired(&self, now: Timestamp) -> bool {
+        self.expires_at.is_some_and(|at| at <= now)
+    }
+
     pub fn scope(&self) -> KeyScope {
         match (self.environment, self.agent) {
             (Some(environment), _) => KeyScope::Environment(environment),

@@ -2,7 +2,7 @@
 
 use leasehold_auth::{Admin, Authority, Caller, SecretKey};
 use leasehold_domain::{
-    Result,
+    Error, Result,
     audit::{Action, Entry},
     id::KeyId,
     limits,
@@ -13,13 +13,19 @@ use leasehold_store::{Idempotency, Store, creating, keys};
 
 use crate::{agents, environments};
 
+#[derive(Debug, Clone, Default)]
+pub struct Terms {
+    pub name: Option<String>,
+    pub expires_at: Option<Timestamp>,
+}
+
 /// Returns the key's text, which is not kept.
 pub async fn create(
     store: &Store,
     auth: &Authority,
     admin: &Admin,
     scope: KeyScope,
-    name: Option<String>,
+    Terms { name, expires_at }: Terms,
     key: Option<Idempotency>,
 ) -> Result<(AccessKey, String)> {
     limits::optional_name("name", name.as_ref())?;
@@ -43,7 +49,11 @@ pub async fn create(
                 name,
                 hash,
                 created_at: store.now(),
+                expires_at,
             })?;
+            if record.has_expired(store.now()) {
+                return Err(Error::invalid("expiresAt must be a time to come"));
+            }
             transaction.create(&entry(admin, Action::KeyCreated, &record, store.now()))?;
             Ok((transaction, (record, keyring.seal(workspace, &secret.to_string())?)))
         })
@@ -66,7 +76,8 @@ pub async fn revoke(
 }
 
 fn entry(caller: &Caller, action: Action, key: &AccessKey, now: Timestamp) -> Entry {
-    let entry = caller.did(action, key.id, now).with("name", &key.name);
+    let entry =
+        caller.did(action, key.id, now).with("name", &key.name).with("expiresAt", key.expires_at);
     match key.scope() {
         KeyScope::Workspace => entry,
         KeyScope::Environment(id) => entry.with("environmentId", id),

@@ -73,6 +73,14 @@ pub struct Charge {
     pub tokens: u64,
 }
 
+/// A session's client tokens are good only if they bear this number. Each revocation raises it.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub struct TokenGeneration {
+    pub workspace: WorkspaceId,
+    pub session: SessionId,
+    pub number: u32,
+}
+
 /// Events that were committed as one item, since a transaction holds only 100.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Overflow {

@@ -9,6 +9,7 @@ mod codec;
 mod counters;
 mod error;
 mod items;
+mod key_uses;
 pub mod keys;
 mod lease;
 mod lenient;

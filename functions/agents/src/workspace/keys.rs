@@ -10,8 +10,11 @@ use leasehold_http::{
     App, Created, Function, Need, NoContent, Reply, Result,
     extract::{Auth, Keyed, Path, Query, Under},
 };
-use leasehold_service::{access_keys, agents, environments};
-use leasehold_store::keys;
+use leasehold_service::{
+    access_keys::{self, Terms},
+    agents, environments,
+};
+use leasehold_store::{Page, keys};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -39,6 +42,9 @@ struct Key {
     key_id: KeyId,
     name: Option<String>,
     created_at: Timestamp,
+    expires_at: Option<Timestamp>,
+    /// Up to 5 minutes behind. A token that was made with the key counts as the key.
+    last_used_at: Option<Timestamp>,
     /// Only in the reply that creates it.
     #[serde(skip_serializing_if = "Option::is_none")]
     key: Option<String>,
@@ -46,7 +52,8 @@ struct Key {
 
 impl From<AccessKey> for Key {
     fn from(key: AccessKey) -> Self {
-        Self { key_id: key.id, name: key.name, created_at: key.created_at, key: None }
+        let AccessKey { id, name, created_at, expires_at, .. } = key;
+        Self { key_id: id, name, created_at, expires_at, last_used_at: None, key: None }
     }
 }
 
@@ -54,15 +61,19 @@ list!(ApiKeys { api_keys: Key });
 list!(EnvironmentKeys { keys: Key });
 
 #[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
 struct NewEnvironmentKey {
     name: Option<String>,
+    /// Without it, the key lasts until it is revoked.
+    expires_at: Option<Timestamp>,
 }
 
 #[derive(Deserialize, ToSchema)]
-#[serde(deny_unknown_fields)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
 struct NewApiKey {
     name: String,
+    /// Without it, the key lasts until it is revoked.
+    expires_at: Option<Timestamp>,
 }
 
 async fn create(
@@ -75,7 +86,7 @@ async fn create(
         &app.auth,
         &admin,
         KeyScope::Workspace,
-        Some(body.name),
+        Terms { name: Some(body.name), expires_at: body.expires_at },
         key,
     )
     .await?;
@@ -87,8 +98,14 @@ async fn list(
     Auth(admin): Auth<Admin>,
     Query(paging): Query<Paging>,
 ) -> Result<Reply<ApiKeys>> {
-    let range = keys::access_keys(admin.workspace, KeyScope::Workspace);
-    Ok(Reply(app.store().values(&range, &paging.request()?).await?.into()))
+    Ok(Reply(page(&app, &admin, KeyScope::Workspace, paging).await?.into()))
+}
+
+async fn page(app: &App, admin: &Admin, scope: KeyScope, paging: Paging) -> Result<Page<Key>> {
+    let range = keys::access_keys(admin.workspace, scope);
+    let page = app.store().values(&range, &paging.request()?).await?;
+    let mut uses = app.store().last_uses(&page.items).await?.into_iter();
+    Ok(page.map(|key| Key { last_used_at: uses.next().flatten(), ..key.into() }))
 }
 
 async fn delete(
@@ -106,8 +123,9 @@ async fn create_for_owner(
     Under(owner): Under,
     Keyed(body, key): Keyed<NewEnvironmentKey>,
 ) -> Result<Created<Key>> {
+    let terms = Terms { name: body.name, expires_at: body.expires_at };
     let (record, text) =
-        access_keys::create(app.store(), &app.auth, &admin, scope(owner), body.name, key).await?;
+        access_keys::create(app.store(), &app.auth, &admin, scope(owner), terms, key).await?;
     Ok(Reply(Key { key: Some(text), ..record.into() }))
 }
 
@@ -121,8 +139,7 @@ async fn list_for_owner(
         Serves::Agent(id) => drop(agents::live_agent(app.store(), admin.workspace, id).await?),
         Serves::Environment(id) => drop(environments::get(app.store(), &admin, id).await?),
     }
-    let range = keys::access_keys(admin.workspace, scope(owner));
-    Ok(Reply(app.store().values(&range, &paging.request()?).await?.into()))
+    Ok(Reply(page(&app, &admin, scope(owner), paging).await?.into()))
 }
 
 async fn delete_for_owner(

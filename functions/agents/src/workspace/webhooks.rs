@@ -30,6 +30,7 @@ pub fn function() -> Function {
         .delete("/webhooks/{webhookId}", delete, "Delete a webhook")
         .post("/webhooks/{webhookId}/rotate-secret", rotate, "Rotate a webhook's secret")
         .get("/webhooks/{webhookId}/deliveries", deliveries, "List a webhook's deliveries")
+        .post("/webhooks/{webhookId}/replay", replay, "Send a webhook's dead letters again")
         .post(
             "/webhooks/{webhookId}/deliveries/{deliveryId}/redeliver",
             redeliver,
@@ -47,6 +48,10 @@ struct Webhook {
     enabled: bool,
     created_at: Timestamp,
     updated_at: Timestamp,
+    /// The first failed attempt since one last succeeded.
+    failing_since: Option<Timestamp>,
+    /// Set while it is disabled for having failed for three days.
+    disabled_at: Option<Timestamp>,
     /// Signs deliveries. Only in the reply to a create or a rotation.
     #[serde(skip_serializing_if = "Option::is_none")]
     secret: Option<String>,
@@ -57,9 +62,18 @@ struct Webhook {
 
 impl From<webhook::Webhook> for Webhook {
     fn from(stored: webhook::Webhook) -> Self {
-        let webhook::Webhook { id, url, event_types, enabled, created_at, updated_at, .. } = stored;
-        let (secret, key) = Default::default();
-        Self { webhook_id: id, url, event_types, enabled, created_at, updated_at, secret, key }
+        Self {
+            webhook_id: stored.id,
+            url: stored.url,
+            event_types: stored.event_types,
+            enabled: stored.enabled,
+            created_at: stored.created_at,
+            updated_at: stored.updated_at,
+            failing_since: stored.failing_since,
+            disabled_at: stored.disabled_at,
+            secret: None,
+            key: None,
+        }
     }
 }
 
@@ -150,6 +164,8 @@ async fn create(
         retired_secret: None,
         created_at: now,
         updated_at: now,
+        failing_since: None,
+        disabled_at: None,
     };
     validate(&app, &new)?;
     let create = || async {
@@ -189,9 +205,9 @@ async fn patch(
 ) -> Result<Reply<Webhook>> {
     let event_types = patch.event_types.map(Option::unwrap_or_default);
     let change = |webhook: &mut webhook::Webhook| {
-        set(&mut webhook.url, &patch.url);
+        patch.url.iter().for_each(|url| webhook.point_at(url));
         set(&mut webhook.event_types, &event_types);
-        set(&mut webhook.enabled, &patch.enabled);
+        patch.enabled.iter().for_each(|enabled| webhook.switch(*enabled));
         webhook.updated_at = app.now();
         validate(&app, webhook)?;
         Ok(Some(webhook.entry(admin.actor(), Action::WebhookUpdated, app.now())))
@@ -255,4 +271,32 @@ async fn redeliver(
     _: Json<Empty>,
 ) -> Result<Reply<Delivery>> {
     Ok(Reply(webhooks::redeliver(&app, &admin, webhook, id).await?.into()))
+}
+
+#[derive(Deserialize, ToSchema)]
+#[serde(deny_unknown_fields)]
+struct Replay {
+    /// Leaves out deliveries that were made before then.
+    since: Option<Timestamp>,
+    /// The `nextCursor` of the request before.
+    cursor: Option<String>,
+}
+
+#[derive(Serialize, ToSchema)]
+#[serde(rename_all = "camelCase")]
+struct Replayed {
+    /// How many dead letters this request has queued.
+    replayed: usize,
+    /// Null once every delivery has been looked at.
+    next_cursor: Option<String>,
+}
+
+async fn replay(
+    State(app): State<App>,
+    Auth(admin): Auth<Admin>,
+    Path(id): Path<WebhookId>,
+    Json(Replay { since, cursor }): Json<Replay>,
+) -> Result<Reply<Replayed>> {
+    let queued = webhooks::replay(&app, &admin, id, since, cursor).await?;
+    Ok(Reply(Replayed { replayed: queued.items.len(), next_cursor: queued.next }))
 }

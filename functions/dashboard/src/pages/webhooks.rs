@@ -4,6 +4,7 @@ use leasehold_domain::{
     delivery::{Delivery, DeliveryStatus, Parcel},
     id::{SessionId, WebhookId},
     time::Timestamp,
+    webhook::Webhook,
 };
 use leasehold_http::{
     App, Result,
@@ -58,6 +59,7 @@ pub async fn list(
                         a href={ "?webhook=" (webhook.id) } aria-current=[(webhook.id == chosen).then_some("page")] { (webhook.url) @if !webhook.enabled { " (disabled)" } }
                     }
                 }
+                @if let Some(webhook) = webhooks.iter().find(|webhook| webhook.id == chosen) { (health(webhook, app.now())) }
                 section.card #deliveries data-live data-busy[deliveries.items.iter().any(is_under_way)] {
                     @if deliveries.items.is_empty() {
                         (empty("Nothing has been sent to it yet. Queue a session:", &command(agents.iter().map(|view| &view.agent), "session create", "\"Say hello\"")))
@@ -78,6 +80,20 @@ pub async fn list(
         html! { h1 { "Webhook deliveries" } (content) },
     )
     .await
+}
+
+fn health(webhook: &Webhook, now: Timestamp) -> Markup {
+    let id = webhook.id;
+    html! {
+        @if let Some(at) = webhook.disabled_at {
+            section.card role="status" {
+                p { "It failed for days, and was disabled " (when(at, now)) ". Its events are kept. Mend the receiver, and then run:" }
+                pre { code { "leasehold webhook enable " (id) "\nleasehold webhook replay " (id) } }
+            }
+        } @else if let Some(at) = webhook.failing_since.filter(|_| webhook.enabled) {
+            section.card role="status" { p { "Nothing has reached it since it first failed, " (when(at, now)) "." } }
+        }
+    }
 }
 
 fn session_of(delivery: &Delivery) -> Option<SessionId> {

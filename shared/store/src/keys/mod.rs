@@ -13,7 +13,7 @@
 //! | `B#workspace#session` | objects in the bucket that are to be deleted |
 //! | `U#workspace#session`, `P#launcher` | a session's launch, and a launcher's slots |
 //! | `Q#workspace#environment#shard` | a share of its queue's counts |
-//! | `L#hash` | a credential's recent requests, counted for the rate limit |
+//! | `L#hash` | a credential's recent requests, counted for the rate limit, and a key's last use |
 //! | `O#workspace#hash` | the requests that are open to a receiver's URL |
 //! | `I#workspace#lane` | the idle workers that wait for the doorbell |
 //! | `G#workspace#hash` | a signal from GitHub, an issue's session, or a pushed commit's |

@@ -9,7 +9,7 @@ use leasehold_domain::{
 
 use super::{millis, partition, scoped, tail};
 use crate::{
-    Brief, Error, FullBody, FullTexts, Hit, Key, Logged, PastRun, Range, Record,
+    Brief, Error, FullBody, FullTexts, Hit, Key, Logged, PastRun, Range, Record, TokenGeneration,
     codec::Item,
     items::Overflow,
     lease,
@@ -61,6 +61,10 @@ pub fn destination(workspace: WorkspaceId, session: SessionId, id: WebhookId) ->
 
 pub fn destinations(workspace: WorkspaceId, session: SessionId) -> Range<Destination> {
     Range::table(of_session(workspace, session), "destination#")
+}
+
+pub fn token_generation(workspace: WorkspaceId, session: SessionId) -> Key<TokenGeneration> {
+    Key::new(of_session(workspace, session), "tokens")
 }
 
 /// Every item of a session, its own among them.
@@ -316,6 +320,12 @@ fn of_channel_user(workspace: WorkspaceId, user: Digest) -> String {
 /// The sessions that one caller has made through an agent's channel.
 pub fn channel_sessions(workspace: WorkspaceId, user: Digest) -> Range<Brief> {
     Range::index(LIST, of_channel_user(workspace, user))
+}
+
+impl Record for TokenGeneration {
+    fn key(&self) -> Key<Self> {
+        token_generation(self.workspace, self.session)
+    }
 }
 
 impl Record for FullTexts {

@@ -17,7 +17,7 @@ use leasehold_domain::{
 
 use super::{millis, partition, scoped};
 use crate::{
-    Key, Range, Receipt, Record,
+    Key, Range, RawKey, Receipt, Record,
     outbox::REPUBLISH_AFTER,
     schema::{GROUP, Index, LIST},
 };
@@ -87,6 +87,10 @@ pub fn access_key(workspace: WorkspaceId, scope: KeyScope, id: KeyId) -> Key<Acc
 
 pub fn access_keys(workspace: WorkspaceId, scope: KeyScope) -> Range<AccessKey> {
     Range::table(of_workspace(workspace), &key_prefix(scope))
+}
+
+pub(crate) fn key_use(key: &AccessKey) -> RawKey {
+    RawKey { pk: format!("L#{}", key.id.digest().hex()), sk: "used".into() }
 }
 
 impl Record for AccessKey {
@@ -328,6 +332,14 @@ pub fn delivery(workspace: WorkspaceId, id: DeliveryId) -> Key<Delivery> {
 
 pub fn webhook_deliveries(workspace: WorkspaceId, webhook: WebhookId) -> Range<Delivery> {
     Range::index(LIST, scoped(workspace, format!("deliveries#{}", webhook.hex())))
+}
+
+pub fn webhook_deliveries_since(
+    workspace: WorkspaceId,
+    webhook: WebhookId,
+    since: Timestamp,
+) -> Range<Delivery> {
+    webhook_deliveries(workspace, webhook).from(millis(since))
 }
 
 pub fn session_deliveries(workspace: WorkspaceId, session: SessionId) -> Range<Delivery> {
