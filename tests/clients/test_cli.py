@@ -195,8 +195,7 @@ def test_a_webhook_from_creation_to_deletion(cli, create, receiver):
     secret = cli.json("webhook", "rotate-secret", webhook)["secret"]
     receiver.accepted.clear()
     cli("webhook", "redeliver", webhook, delivery["deliveryId"])
-    cli("webhook", "disable", webhook)
-    assert dev.api.get(f"/webhooks/{webhook}")["enabled"] is False
+    assert cli.json("webhook", "disable", webhook)["enabled"] is False
     cli("webhook", "enable", webhook)
     assert cli.json("webhook", "replay", webhook) == {"replayed": 0}
     assert cli.json("workspace", "audit", "--limit", "1")["entries"][0]["action"] == "webhook_updated"
