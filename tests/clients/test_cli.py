@@ -248,3 +248,22 @@ def test_completions(tmp_path, spawn):
     bash = spawn("bash", "-c", f"source ./script; {press_tab}")
 
     assert (bash.wait(), bash.stdout) == (0, "reply retry\n")
+
+
+def test_budgets_prices_and_usage(cli, owned):
+    cli("agent", "create", "tester", "--limits", '{"costUsd": 5}', "--budget", "50/day")
+    cli("workspace", "update", "--budget", "2/month", "--prices", '{"*": {"input": 3, "output": 15}}')
+    assert cli("usage").err == "Nothing was used in these days.\n"
+    script = says({"type": "usage", "inputTokens": 1_000_000}) + says({"type": "result", "result": "Done"})
+    command = [binary("leasehold"), "worker", "--agent", "tester", "--jsonl", "--", "sh", "-c", script]
+    owned.enter_context(Process(command, cli.folder, cli.env))
+    cli(*CREATE, "--follow", "First")
+
+    assert re.search(r"tester +1000000 .*\nTotal +1000000 +0 +0 +0 +3", cli("usage", "--by", "agent").out)
+    assert cli.json("usage")["total"]["estimatedCostUsd"] == 3
+    assert ",tester,admin,1000000,0,0,0,3,3,0," in cli("usage", "--csv").out
+
+    held = cli(*CREATE, "Second").out.strip()
+    assert cli.json("session", "show", held)["pendingReason"] == "budget"
+    assert cli.json("workspace", "update", "--budget", "none")["budget"] is None
+    wait_until(lambda: cli.json("session", "show", held)["status"] == "complete", "the held session")

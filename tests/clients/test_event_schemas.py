@@ -45,6 +45,8 @@ def cause_every_event(api):
     claimed()("fail", errorMessage="No such branch", retryable=False)
     claimed(conversation=True)("complete")
     api.patch(f"/tasks/{task}", status="done")
+    api.patch(agent, budget={"usd": 1, "period": "month"})
+    claimed()("complete", usage={"costUsd": 1})
     paused = api.new_agent("paused", paused=True)
     api.post(f"{paused}/sessions/{api.post(f'{paused}/sessions', prompt='Wait')['sessionId']}/cancel")
 
@@ -63,7 +65,7 @@ def test_a_delivery_of_every_type_fits_its_schema(dev, receiver):
 
     def all_arrived():
         events = receiver.events(secret)
-        by_hand = any(event["data"]["status"] == "done" for event in events)
+        by_hand = any(event["data"].get("status") == "done" for event in events)
         return by_hand and {event["type"] for event in events} >= set(BY_TYPE)
 
     wait_until(all_arrived, "a webhook of every type")

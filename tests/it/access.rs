@@ -41,7 +41,7 @@ const ROUTES: &[(Who, &str)] = &[
     ),
     (
         Who::MemberOrKey,
-        "GET R, GET R/tasks, POST R/tasks, GET R/tasks/{taskId}, PATCH R/tasks/{taskId}",
+        "GET R, GET R/usage, GET R/tasks, POST R/tasks, GET R/tasks/{taskId}, PATCH R/tasks/{taskId}",
     ),
     (Who::MemberOrKey, "GET R/agents, POST R/agents, GET A, PATCH A, DELETE A, GET A/workers"),
     (

@@ -35,6 +35,7 @@ mod resources;
 mod runtime_api;
 mod scheduling;
 mod simulation;
+mod spending;
 mod stored_format;
 mod subagents;
 mod tasks;

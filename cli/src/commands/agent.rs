@@ -79,9 +79,12 @@ pub struct Fields {
     /// Say that its workers enforce a session's restrictions, such as on the network
     #[arg(long, num_args = 0..=1, require_equals = true, default_missing_value = "true")]
     enforces_restrictions: Option<bool>,
-    /// As JSON: {"tokens", "turnSeconds", "turns"}
+    /// As JSON: {"tokens", "turnSeconds", "turns", "costUsd"}
     #[arg(long, value_name = "JSON", value_parser = input::json)]
     limits: Option<Value>,
+    /// Dollars that its sessions may spend: 500/month, 20/day or none
+    #[arg(long, value_name = "USD/PERIOD", value_parser = input::budget)]
+    budget: Option<Value>,
     /// As JSON: {"NAME": {"command", "args", "env"} or {"url", "headers"}}
     #[arg(long, value_name = "JSON", value_parser = input::json)]
     mcp_servers: Option<Value>,
@@ -115,6 +118,9 @@ impl Fields {
             if let Some(text) = given {
                 fields[field] = json!(Some(text).filter(|text| !text.is_empty()));
             }
+        }
+        if let Some(budget) = self.budget {
+            fields["budget"] = budget;
         }
         Ok(fields)
     }

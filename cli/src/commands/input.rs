@@ -68,6 +68,17 @@ pub fn time(text: &str) -> Result<Timestamp, String> {
         .or_else(|cause| from_now().map_err(|_| format!("{cause}, or a span from now such as 15m")))
 }
 
+/// `500/month` or `20/day`, as the API takes it. `none` is null.
+pub fn budget(text: &str) -> Result<Value, String> {
+    if text == "none" {
+        return Ok(Value::Null);
+    }
+    let parts = text.trim_start_matches('$').split_once('/');
+    let parts = parts.and_then(|(usd, period)| Some((usd.parse::<f64>().ok()?, period)));
+    let (usd, period) = parts.ok_or("write it as 500/month, 20/day or none")?;
+    Ok(serde_json::json!({ "usd": usd, "period": period }))
+}
+
 pub fn json(text: &str) -> Result<Value, String> {
     serde_json::from_str(text).map_err(|cause| format!("not valid JSON: {cause}"))
 }

@@ -12,6 +12,7 @@ mod new_session;
 mod repositories;
 mod schedule;
 mod session;
+mod usage;
 mod webhook;
 mod workspace;
 
@@ -36,6 +37,8 @@ pub enum Command {
     Github(Call<github::Command>),
     /// Connect the workspace to Linear
     Linear(Call<linear::Command>),
+    /// Show tokens, cost and run time by day, agent and user
+    Usage(usage::Args),
     /// Subscribe to events, and see their deliveries
     Webhook(Call<webhook::Command>),
     /// Workspaces, their members and their API keys
@@ -68,6 +71,7 @@ impl Command {
             Self::Environment(call) => environment::run(&call.context().await?, call.command).await,
             Self::Github(call) => github::run(&call.context().await?, call.command).await,
             Self::Linear(call) => linear::run(&call.context().await?, call.command).await,
+            Self::Usage(args) => usage::run(args).await,
             Self::Webhook(call) => webhook::run(&call.context().await?, call.command).await,
             Self::Workspace(call) => {
                 let api = if call.command.is_inside_one() {

@@ -37,7 +37,7 @@ pub struct NewSession {
     environment: Option<String>,
     #[arg(long, value_name = "JSON", value_parser = input::json)]
     metadata: Option<Value>,
-    /// As JSON: {"tokens", "turnSeconds", "turns"}
+    /// As JSON: {"tokens", "turnSeconds", "turns", "costUsd"}
     #[arg(long, value_name = "JSON", value_parser = input::json)]
     limits: Option<Value>,
     /// In addition to the agent's, as JSON: {"NAME": {"command", "args", "env"} or {"url", "headers"}}

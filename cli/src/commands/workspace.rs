@@ -1,8 +1,8 @@
 use leasehold_client::segment;
 use reqwest::Method;
-use serde_json::json;
+use serde_json::{Map, Value, json};
 
-use super::{Context, keys};
+use super::{Context, input, keys};
 
 #[derive(clap::Subcommand)]
 pub enum Command {
@@ -12,6 +12,18 @@ pub enum Command {
     List,
     /// Show your user id
     Whoami,
+    /// Show the workspace, with its budget and prices
+    Show,
+    /// Set its budget or its prices
+    #[command(arg_required_else_help = true)]
+    Update {
+        /// Dollars that all its sessions may spend: 500/month, 20/day or none
+        #[arg(long, value_name = "USD/PERIOD", value_parser = input::budget)]
+        budget: Option<Value>,
+        /// Dollars for a million tokens, as JSON: {"MODEL or *": {"input", "output", "cacheCreation", "cacheRead"}}
+        #[arg(long, value_name = "JSON", value_parser = input::json)]
+        prices: Option<Value>,
+    },
     /// List the members
     Members,
     /// Add a member, or change their role
@@ -57,6 +69,15 @@ pub async fn run(context: &Context, command: Command) -> anyhow::Result<()> {
                 .await
         }
         Command::Whoami => context.call(Method::GET, "/api/v1/me", None).await,
+        Command::Show => context.call(Method::GET, "", None).await,
+        Command::Update { budget, prices } => {
+            let given = [("budget", budget), ("prices", prices)].into_iter();
+            let fields: Map<_, _> =
+                given.filter_map(|(name, it)| Some((name.into(), it?))).collect();
+            // With its nulls, which clear fields.
+            context.show(&context.api.call(Method::PATCH, "", Some(&fields.into())).await?);
+            Ok(())
+        }
         Command::Members => {
             context.list("/members", "members", usize::MAX, &["userId", "role"]).await
         }

@@ -283,13 +283,14 @@ impl Exchange<'_> {
         Ok(())
     }
 
-    /// Under a token limit the server must hear at once, so that it can stop the run. Otherwise
+    /// Under a limit on tokens or cost the server must hear at once, so that it can stop the run. Otherwise
     /// the sum goes with the run's end.
     async fn add_usage(&mut self, usage: Usage) -> client::Result<()> {
         let claim = self.run.claim;
+        let limits = &claim.reply["session"]["limits"];
         if let Err(fault) = usage.validate() {
             claim.say(fault);
-        } else if claim.reply["session"]["limits"]["tokens"].is_null() {
+        } else if limits["tokens"].is_null() && limits["costUsd"].is_null() {
             self.usage.get_or_insert_default().add(&usage);
         } else {
             let message = format!("used {} tokens", usage.tokens());

@@ -60,10 +60,14 @@ async fn keep(mut stdout: Output, path: &Path) -> std::io::Result<String> {
 
 /// A plain command reports neither usage nor tool calls, so nothing that rests on them can hold.
 async fn warn_of_limits(run: &Run<'_>, input: &Input) -> anyhow::Result<()> {
-    let has_limit = !run.claim.reply["session"]["limits"]["tokens"].is_null();
+    let has_limit = |name: &str| !run.claim.reply["session"]["limits"][name].is_null();
     let mut tools = input.config["tools"].as_array().into_iter().flatten();
     let has_policy = tools.any(|tool| tool["policy"] != "auto");
-    for (field, is_set) in [("limits.tokens", has_limit), ("tools.policy", has_policy)] {
+    for (field, is_set) in [
+        ("limits.tokens", has_limit("tokens")),
+        ("limits.costUsd", has_limit("costUsd")),
+        ("tools.policy", has_policy),
+    ] {
         if is_set {
             let message = format!("{field} has no effect on a plain command; use --jsonl or --acp");
             let warning =

@@ -7,6 +7,7 @@ use leasehold_domain::{
     id::{AgentId, EnvironmentId, HarnessId, WorkspaceId},
     repository::{self, Named, Repository},
     session::Limits,
+    spending::Budget,
     time::Timestamp,
 };
 use leasehold_http::{
@@ -15,7 +16,7 @@ use leasehold_http::{
 };
 use leasehold_service::{
     agents::{self, AgentView},
-    harnesses, repositories,
+    budgets, harnesses, repositories,
 };
 use serde::{Deserialize, Serialize};
 use utoipa::{
@@ -52,6 +53,7 @@ struct Agent {
     environment_id: Option<EnvironmentId>,
     launcher: Option<String>,
     limits: Limits,
+    budget: Option<Budget>,
     blueprint: Option<Blueprint>,
     harness_id: Option<HarnessId>,
     capabilities: Vec<Capability>,
@@ -83,6 +85,7 @@ impl From<AgentView> for Agent {
             environment_id: agent.environment,
             launcher: agent.launcher,
             limits: agent.limits,
+            budget: agent.budget,
             blueprint: config.blueprint,
             harness_id: config.harness,
             repositories: config.layer.repositories().iter().map(Into::into).collect(),
@@ -145,6 +148,9 @@ struct AgentFields {
     launcher: Option<Option<String>>,
     #[serde(default, deserialize_with = "nullable")]
     limits: Option<Option<Limits>>,
+    /// Once its sessions have spent this in a period, their new runs wait.
+    #[serde(default, deserialize_with = "nullable")]
+    budget: Option<Option<Budget>>,
     #[serde(default, deserialize_with = "nullable")]
     blueprint: Option<Option<Blueprint>>,
     #[serde(default, deserialize_with = "nullable")]
@@ -181,6 +187,7 @@ impl AgentFields {
         set(&mut agent.name, &self.name);
         set(&mut agent.max_attempts, &self.max_attempts);
         set(&mut agent.limits, &self.limits.map(Option::unwrap_or_default));
+        set(&mut agent.budget, &self.budget);
         set(&mut agent.environment, &self.environment_id);
         set(&mut agent.launcher, &self.launcher);
         set(&mut agent.paused, &self.paused);
@@ -254,7 +261,11 @@ async fn patch(
 ) -> Result<Reply<Agent>> {
     let repositories = body.check(&app, &caller).await?;
     let change = |view: &mut AgentView| body.apply(repositories.as_deref(), view);
-    Ok(Reply(agents::update(&app, &caller, id, change).await?.into()))
+    let view = agents::update(&app, &caller, id, change).await?;
+    if body.budget.is_some() {
+        budgets::changed(&app, caller.workspace, Some(id)).await?;
+    }
+    Ok(Reply(view.into()))
 }
 
 async fn delete(

@@ -5,6 +5,7 @@ use leasehold_domain::{
     Result,
     delivery::{Delivery, Parcel},
     dialect::durable_events,
+    webhook::{BUDGET_EXCEEDED, BUDGET_WARNING},
 };
 use leasehold_engine::{Envelope, Metric};
 use leasehold_http::App;
@@ -16,10 +17,13 @@ use crate::launches;
 /// can be forged by putting an event on the bus.
 pub async fn fan_out(app: &App, message: &Envelope) -> Result<()> {
     let Some((session, seq)) = message.position() else {
-        let key = keys::notice(message.workspace, message.id);
-        let Some(notice) = app.store().value(&key).await? else { return Ok(()) };
-        notify_webhooks(app, &(&notice).into()).await?;
-        return Ok(app.store().remove(&key).await?);
+        let Envelope { workspace, id, .. } = *message;
+        return match message.kind.as_str() {
+            BUDGET_WARNING | BUDGET_EXCEEDED => {
+                pass_on(app, &keys::budget_notice(workspace, id)).await
+            }
+            _ => pass_on(app, &keys::notice(workspace, id)).await,
+        };
     };
     let key = keys::event(message.workspace, session, seq);
     let Some(logged) = app.store().get(&key).await?.filter(|logged| logged.marked) else {
@@ -35,6 +39,9 @@ pub async fn fan_out(app: &App, message: &Envelope) -> Result<()> {
         notify_destinations(app, &logged).await?;
         leasehold_trackers::wake(app, &logged).await?;
     }
+    if logged.audience.budgets {
+        app.review_budgets(logged.workspace, Some(logged.agent)).await?;
+    }
     if logged.audience.waiters
         && let Some(session) = app.store().value(&keys::session(logged.workspace, session)).await?
     {
@@ -43,6 +50,16 @@ pub async fn fan_out(app: &App, message: &Envelope) -> Result<()> {
     }
     app.measure(Metric::OutboxAge(app.now().since(logged.event.at)));
     Ok(app.store().unmark(&key).await?)
+}
+
+/// A notice is an event that belongs to no session. Its item is its mark.
+async fn pass_on<T: Record>(app: &App, key: &Key<T>) -> Result<()>
+where
+    for<'a> &'a T: Into<Envelope>,
+{
+    let Some(notice) = app.store().value(key).await? else { return Ok(()) };
+    notify_webhooks(app, &(&notice).into()).await?;
+    Ok(app.store().remove(key).await?)
 }
 
 async fn notify_webhooks(app: &App, event: &Envelope) -> Result<()> {

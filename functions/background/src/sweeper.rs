@@ -52,7 +52,9 @@ async fn sweep_shard(app: &App, shard: Range<Due>, until: Instant) -> Result<()>
 async fn sweep_one(app: &App, hit: Hit<Due>) -> Result<()> {
     let (key, at) = (hit.key.raw(), hit.due_at());
     match (Due::of(key.clone()), at > app.now()) {
-        (None, _) | (Some(Due::Event(_) | Due::Notice(_) | Due::Overflow(_)), true) => {}
+        (None, _)
+        | (Some(Due::Event(_) | Due::Notice(_) | Due::BudgetNotice(_) | Due::Overflow(_)), true) => {
+        }
         // A receiver may be slow, so the sweeper itself sends nothing.
         (Some(Due::Delivery(due)), _) => {
             if let Some(delivery) = app.store().fetch(vec![key]).await?.readable(&due) {

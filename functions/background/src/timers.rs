@@ -3,6 +3,7 @@
 use leasehold_domain::{ErrorKind, Result};
 use leasehold_engine::Job;
 use leasehold_http::App;
+use leasehold_service::budgets;
 use leasehold_store::{
     Key, Overflow, Store,
     keys::{self, Due},
@@ -47,6 +48,8 @@ pub async fn attend(app: &App, due: Due) -> Result<()> {
         Due::Delivery(key) => Box::pin(delivery::deliver(app, &key)).await,
         Due::Event(key) => fan_out::republish(app, &key).await,
         Due::Notice(key) => fan_out::republish(app, &key).await,
+        Due::BudgetNotice(key) => fan_out::republish(app, &key).await,
+        Due::Workspace(key) => Box::pin(budgets::sync(app, &key)).await,
         Due::Stray(key) => removals::object(app, &app.bucket, &key).await,
         Due::Launch(key) => {
             let Some((workspace, id)) = keys::launch_of(&key) else { return Ok(()) };

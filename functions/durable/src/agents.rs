@@ -5,6 +5,7 @@ use leasehold_domain::{
     agent::AgentConfig,
     credential::provider_of,
     id::{AgentId, CredentialId, Digest, EnvironmentId},
+    session,
     time::Timestamp,
 };
 use leasehold_http::{
@@ -125,7 +126,10 @@ impl AgentFields {
         }
         config.instructions = self.prompt.clone().or(config.instructions.take());
         config.model = self.model.clone().or(config.model.take());
+        // This API has no cost limit, so it leaves that alone.
+        let cost_usd = agent.limits.cost_usd;
         agent.limits = self.limits.map_or(agent.limits, |limits| limits.unwrap_or_default().into());
+        agent.limits.cost_usd = cost_usd;
         agent.require_credential = self.require_credential.unwrap_or(agent.require_credential);
         agent.environment = self.environment_id.unwrap_or(agent.environment);
     }
@@ -208,7 +212,8 @@ async fn create(
     let fill = |view: &mut AgentView| {
         (view.agent.name, view.config.runtime, view.config.credential) =
             (name.clone(), Some(runtime.into()), stored.or(named));
-        view.agent.limits = Default::default();
+        view.agent.limits =
+            session::Limits { cost_usd: view.agent.limits.cost_usd, ..Default::default() };
         body.apply(view, &unread);
     };
     let existing = match agents::create_named(&app, &caller, None, fill).await {

@@ -43,12 +43,12 @@ pub struct Limits {
 
 impl From<Limits> for session::Limits {
     fn from(Limits { tokens, turn_seconds, turns }: Limits) -> Self {
-        Self { tokens, turn_seconds, turns }
+        Self { tokens, turn_seconds, turns, cost_usd: None }
     }
 }
 
 impl From<session::Limits> for Limits {
-    fn from(session::Limits { tokens, turn_seconds, turns }: session::Limits) -> Self {
+    fn from(session::Limits { tokens, turn_seconds, turns, .. }: session::Limits) -> Self {
         Self { tokens, turn_seconds, turns }
     }
 }

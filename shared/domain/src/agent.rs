@@ -12,6 +12,7 @@ use crate::{
     id::{AgentId, CredentialId, EnvironmentId, HarnessId, WorkspaceId},
     limits::{self, Invalid},
     repository::Repository,
+    spending::Budget,
     task::TaskUpdates,
     time::Timestamp,
 };
@@ -47,6 +48,8 @@ pub struct Agent {
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub launcher: Option<String>,
     pub limits: Limits,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub budget: Option<Budget>,
     pub created_at: Timestamp,
     pub updated_at: Timestamp,
     pub deleted_at: Option<Timestamp>,
@@ -85,6 +88,7 @@ impl Agent {
             environment: None,
             launcher: None,
             limits: Limits::default(),
+            budget: None,
             created_at: now,
             updated_at: now,
             deleted_at: None,
@@ -112,6 +116,7 @@ impl Agent {
                 "requireSandbox: an environment's workers cannot say that they are sandboxed",
             ));
         }
+        self.budget.iter().try_for_each(Budget::validate)?;
         self.limits.validate()
     }
 }

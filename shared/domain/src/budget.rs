@@ -3,7 +3,10 @@
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
-use crate::limits::{self, Invalid};
+use crate::{
+    limits::{self, Invalid},
+    spending::{micros, validate_cap},
+};
 
 pub const MAX_RUN_SECONDS: u32 = 30 * 24 * 3600;
 
@@ -22,7 +25,7 @@ pub struct Usage {
 }
 
 impl Usage {
-    fn counts(&self) -> [u64; 4] {
+    pub(crate) fn counts(&self) -> [u64; 4] {
         [self.input_tokens, self.output_tokens, self.cache_creation_tokens, self.cache_read_tokens]
     }
 
@@ -71,9 +74,18 @@ pub struct Totals {
     pub runs_started: u32,
     /// Runs for which a worker reported usage.
     pub runs_reported: u32,
-    /// Its subagents' tokens, and theirs. They are counted only under a token limit.
+    /// Its subagents' tokens, and theirs. They are counted only under a limit.
     #[serde(default)]
     pub delegated: u64,
+    /// Their cost, likewise.
+    #[serde(default)]
+    pub delegated_micros: u64,
+    /// For runs that reported tokens and no cost: those tokens at the workspace's prices, and how
+    /// many had no price.
+    #[serde(default)]
+    pub estimated_micros: u64,
+    #[serde(default)]
+    pub unpriced_tokens: u64,
 }
 
 impl Totals {
@@ -81,9 +93,18 @@ impl Totals {
     pub fn tokens(&self) -> u64 {
         self.usage.tokens().saturating_add(self.delegated)
     }
+
+    pub fn own_micros(&self) -> u64 {
+        micros(self.usage.cost_usd.unwrap_or(0.0)).saturating_add(self.estimated_micros)
+    }
+
+    /// What counts against the cost limit.
+    pub fn micros(&self) -> u64 {
+        self.own_micros().saturating_add(self.delegated_micros)
+    }
 }
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize, ToSchema)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Serialize, Deserialize, ToSchema)]
 #[serde(rename_all = "camelCase", deny_unknown_fields)]
 pub struct Limits {
     /// Tokens over all runs.
@@ -95,6 +116,9 @@ pub struct Limits {
     /// How many runs may start.
     #[schema(minimum = 1)]
     pub turns: Option<u32>,
+    /// Dollars over all runs.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub cost_usd: Option<f64>,
 }
 
 impl Limits {
@@ -104,10 +128,31 @@ impl Limits {
             tokens: self.tokens.or(defaults.tokens),
             turn_seconds: self.turn_seconds.or(defaults.turn_seconds),
             turns: self.turns.or(defaults.turns),
+            cost_usd: self.cost_usd.or(defaults.cost_usd),
+        }
+    }
+
+    /// Whether one of them counts what subagents use.
+    pub fn counts_subagents(&self) -> bool {
+        self.tokens.is_some() || self.cost_usd.is_some()
+    }
+
+    pub fn is_cost_reached(&self, totals: &Totals) -> bool {
+        self.cost_usd.is_some_and(|limit| totals.micros() >= micros(limit))
+    }
+
+    /// What a new subagent may use. A limit is never zero.
+    pub fn left_after(&self, totals: &Totals) -> Self {
+        let cost_left = |limit| micros(limit).saturating_sub(totals.micros()).max(1) as f64 / 1e6;
+        Self {
+            tokens: self.tokens.map(|limit| limit.saturating_sub(totals.tokens()).max(1)),
+            cost_usd: self.cost_usd.map(cost_left),
+            ..Self::default()
         }
     }
 
     pub fn validate(&self) -> Result<(), Invalid> {
+        validate_cap("limits.costUsd", self.cost_usd.unwrap_or(1.0))?;
         limits::range("limits.tokens", self.tokens.unwrap_or(1), 1..=1 << 53)?;
         limits::range(
             "limits: seconds a turn",

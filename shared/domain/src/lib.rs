@@ -25,6 +25,7 @@ pub mod reservation;
 pub mod routing;
 pub mod schedule;
 pub mod session;
+pub mod spending;
 pub mod task;
 pub mod text;
 pub mod time;

@@ -2,7 +2,7 @@
 
 use std::{fmt, ops::Add, ops::Sub, str::FromStr, time::Duration};
 
-use chrono::{DateTime, Datelike, SecondsFormat, Utc};
+use chrono::{DateTime, Datelike, NaiveDate, NaiveTime, SecondsFormat, Utc};
 use serde::{Deserialize, Deserializer, Serialize, Serializer, de};
 use utoipa::ToSchema;
 
@@ -29,6 +29,15 @@ impl Timestamp {
     /// The time from `earlier` to this instant, or zero if it is not earlier.
     pub fn since(self, earlier: Self) -> Duration {
         Duration::from_millis(u64::try_from(self.0 - earlier.0).unwrap_or(0))
+    }
+
+    /// In UTC.
+    pub fn day(self) -> NaiveDate {
+        self.to_utc().date_naive()
+    }
+
+    pub fn start_of(day: NaiveDate) -> Self {
+        Self(day.and_time(NaiveTime::MIN).and_utc().timestamp_millis())
     }
 
     pub fn to_utc(self) -> DateTime<Utc> {

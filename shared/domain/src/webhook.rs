@@ -22,7 +22,9 @@ pub const FAILING_AT_MOST: Duration = Duration::from_hours(3 * 24);
 
 pub const TASK_UPDATED: &str = "task.updated";
 pub const REVIEW_OPENED: &str = "compliance.review_opened";
-pub const EVENT_TYPES: [&str; 12] = [
+pub const BUDGET_WARNING: &str = "budget.warning";
+pub const BUDGET_EXCEEDED: &str = "budget.exceeded";
+pub const EVENT_TYPES: [&str; 14] = [
     "agent.session_queued",
     "agent.session_pending",
     "agent.session_active",
@@ -35,6 +37,8 @@ pub const EVENT_TYPES: [&str; 12] = [
     "agent.session_activity",
     TASK_UPDATED,
     REVIEW_OPENED,
+    BUDGET_WARNING,
+    BUDGET_EXCEEDED,
 ];
 
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]

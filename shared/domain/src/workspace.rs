@@ -1,10 +1,14 @@
 //! The tenant, and who may act in it.
 
+use std::collections::BTreeSet;
+
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
 use crate::{
     id::{AgentId, Digest, EnvironmentId, KeyId, UserId, WorkspaceId},
+    limits::{self, Invalid},
+    spending::{Budget, Prices, Standing},
     time::Timestamp,
 };
 
@@ -15,6 +19,40 @@ pub struct Workspace {
     /// Each security finding opens a review task.
     pub compliance_mode: bool,
     pub created_at: Timestamp,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub budget: Option<Budget>,
+    #[serde(default, skip_serializing_if = "Prices::is_empty")]
+    pub prices: Prices,
+    /// Its own budget's and its agents', so that one read says whether a run may start.
+    #[serde(default, skip_serializing_if = "Vec::is_empty")]
+    pub standings: Vec<Standing>,
+    /// Whose budgets have come to be spent, or no longer are, until their sessions have heard.
+    #[serde(default, skip_serializing_if = "BTreeSet::is_empty")]
+    pub unsynced: BTreeSet<Option<AgentId>>,
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub sync_at: Option<Timestamp>,
+}
+
+impl Workspace {
+    pub fn new(id: WorkspaceId, name: &str, now: Timestamp) -> Self {
+        Self {
+            id,
+            name: name.into(),
+            compliance_mode: false,
+            created_at: now,
+            budget: None,
+            prices: Prices::default(),
+            standings: Vec::new(),
+            unsynced: BTreeSet::new(),
+            sync_at: None,
+        }
+    }
+
+    pub fn validate(&self) -> Result<(), Invalid> {
+        limits::name("name", &self.name)?;
+        self.budget.iter().try_for_each(Budget::validate)?;
+        self.prices.validate()
+    }
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize, ToSchema)]

@@ -6,9 +6,10 @@ use leasehold_domain::{
     Error, Result,
     id::{EventId, SessionId, WorkspaceId},
     session::{Fact, Seq},
+    spending::{BudgetNotice, dollars},
     task::TaskNotice,
     time::Timestamp,
-    webhook::{REVIEW_OPENED, TASK_UPDATED},
+    webhook::{BUDGET_EXCEEDED, BUDGET_WARNING, REVIEW_OPENED, TASK_UPDATED},
 };
 use leasehold_store::{Logged, keys};
 use serde::{Deserialize, Serialize};
@@ -112,6 +113,24 @@ impl From<&TaskNotice> for Envelope {
         });
         let kind = if previous.is_some() { TASK_UPDATED } else { REVIEW_OPENED };
         Self::new(*id, kind.into(), task.workspace, task.id.to_string(), task.updated_at, data)
+    }
+}
+
+impl From<&BudgetNotice> for Envelope {
+    fn from(&BudgetNotice { workspace, id, at, standing, spent_micros }: &BudgetNotice) -> Self {
+        let (owner, subject) = match standing.agent {
+            Some(agent) => ("agent", agent.to_string()),
+            None => ("workspace", workspace.to_string()),
+        };
+        let data = json!({
+            "resource": { "type": owner, "id": subject, "workspaceId": workspace },
+            "budget": standing.budget,
+            "percent": standing.percent,
+            "spentUsd": dollars(spent_micros),
+            "periodEndsAt": standing.until,
+        });
+        let kind = if standing.is_spent() { BUDGET_EXCEEDED } else { BUDGET_WARNING };
+        Self::new(id, kind.into(), workspace, subject, at, data)
     }
 }
 

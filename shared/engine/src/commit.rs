@@ -22,15 +22,22 @@ pub(crate) type Decide<'a> = &'a (dyn Fn(&mut Draft) -> Result<()> + Sync);
 pub(crate) struct Committed {
     pub applied: Applied,
     pub before: Option<Session>,
+    /// Whether it changed what a budget has had spent.
+    pub moves_budget: bool,
     outbox: Vec<Envelope>,
 }
 
 impl Committed {
     fn unchanged(applied: Applied) -> Self {
-        Self { before: Some(applied.session.clone()), applied, outbox: Vec::new() }
+        Self {
+            before: Some(applied.session.clone()),
+            applied,
+            moves_budget: false,
+            outbox: Vec::new(),
+        }
     }
 
-    /// Whether the session's tokens count against its parent's limit, and have risen.
+    /// Whether the session's use counts against its parent's limits, and has risen.
     pub fn charges_parent(&self) -> bool {
         self.before.as_ref().is_some_and(|before| self.applied.session.charges_parent(before))
     }
@@ -71,6 +78,12 @@ impl Engine {
                     self.store.hits(range, &PageRequest::first(1000), None).await?.items.len();
             }
             decide(&mut draft)?;
+            if let Subject::Existing(target) = &plan.subject
+                && draft.needs_pricing()
+            {
+                draft = Box::pin(self.priced(target, draft)).await?;
+                decide(&mut draft)?;
+            }
             if let Subject::Existing(Target { actor: Some(actor), .. }) = &plan.subject {
                 let deeds = std::mem::take(&mut draft.deeds);
                 for entry in deeds.entries(actor, draft.session(), self.now()) {
@@ -86,6 +99,15 @@ impl Engine {
         .await
     }
 
+    /// A fresh draft of the same session, which knows the price of its tokens.
+    async fn priced(&self, target: &Target, first: Draft) -> Result<Draft> {
+        let pricing = self.pricing(first.session(), &first.fetched).await?;
+        let mut draft = self.load(target, first.fetched).await?;
+        draft.counted = first.counted;
+        draft.set_pricing(pricing);
+        Ok(draft)
+    }
+
     /// The first round trip. A caller who may not see the session gets no receipt either.
     pub(crate) async fn fetch(&self, plan: &Plan<'_>) -> Result<Fetched> {
         let mut wanted = match plan.subject {
@@ -96,6 +118,7 @@ impl Engine {
                 agent.into_iter().chain([keys::session(workspace, session).raw()]).collect()
             }
         };
+        wanted.push(keys::workspace(plan.workspace()).raw());
         wanted.extend(plan.also.iter().cloned().chain(plan.once.map(|once| once.key().raw())));
         wanted.extend(plan.guard.iter().flat_map(|guard| guard.keys()));
         let fetched = self.store.fetch(wanted).await?;
@@ -120,7 +143,7 @@ impl Engine {
         Ok(Some((receipt.result::<FirstResult>()?.session.id, once.is_for(&receipt))))
     }
 
-    /// Stores the session with its events, runs, slot, counts, task and receipt.
+    /// Stores the session with its events, runs, slot, counts, tally, task and receipt.
     async fn write(
         &self,
         draft: Draft,
@@ -128,6 +151,7 @@ impl Engine {
         listeners: Option<Listeners>,
     ) -> Result<Committed> {
         let Draft { change, stored, input, fetched, mut transaction, mut notices, .. } = draft;
+        let has_budget = change.has_budget();
         let mut decision = change.finish();
         if let Some(notice) = self.move_task(&mut transaction, &decision).await? {
             if decision.session.followed {
@@ -144,6 +168,8 @@ impl Engine {
         transaction.save(&session, stored.as_ref())?;
         transaction.count(before.as_ref(), &session);
         stage_slots(&mut transaction, before.as_ref(), &session, &fetched)?;
+        let tally = self.stage_tally(&mut transaction, (before.as_ref(), &session), &fetched);
+        let moves_budget = Box::pin(tally).await?.micros != 0 && has_budget;
         let environment = session.environment();
         for run in runs.into_iter().filter(|_| session.has_many_runs() || environment.is_some()) {
             transaction.put(&PastRun {
@@ -165,7 +191,10 @@ impl Engine {
             }
             known => known.unwrap_or(Listeners::Anyone),
         };
-        let audience = |event| self.audience(&listeners, (before.as_ref(), &session), event);
+        let audience = |event: &Event| Audience {
+            budgets: moves_budget && event.seq == session.head,
+            ..self.audience(&listeners, (before.as_ref(), &session), event)
+        };
         let logged: Vec<_> = events.iter().map(|it| logged(&session, it, audience(it))).collect();
         let overflow = transaction.append(&logged)?;
         self.store.commit(&transaction).await?;
@@ -184,12 +213,12 @@ impl Engine {
         });
         let outbox = published.chain(notices.iter().map(Into::into)).collect();
         let applied = Applied { session, events, replayed: false, fetched, notices, input };
-        Ok(Committed { applied, before, outbox })
+        Ok(Committed { applied, before, moves_budget, outbox })
     }
 
     /// Tells the bus, the workers and the timers, before the reply: Lambda freezes after it. None
     /// of this can fail the request, because the sweeper would get there in the end.
-    pub(crate) async fn announce(&self, Committed { applied, before, outbox }: &Committed) {
+    pub(crate) async fn announce(&self, Committed { applied, before, outbox, .. }: &Committed) {
         let Applied { session, events, .. } = applied;
         if before.as_ref() == Some(session) {
             return;

@@ -86,7 +86,9 @@ impl Engine {
         tracing::Span::current().record("sessionId", tracing::field::display(id));
         let dependencies = self.initial_dependencies(workspace, &input).await?;
         let now = place.map_or(self.now(), |(_, at)| at);
-        let mut world = World { dependencies, ..World::new(now, Some(&agent), rand::random()) };
+        let world = World { dependencies, ..World::new(now, Some(&agent), rand::random()) };
+        let mut world =
+            world.within(fetched.readable(&keys::workspace(workspace)).as_ref(), Some(&agent));
         if let Some(Concurrency { key, limit }) = input.timing.concurrency() {
             world.slot_free = fetched
                 .value(&keys::slots(workspace, key))?

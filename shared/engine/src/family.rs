@@ -38,21 +38,27 @@ impl Engine {
         self.check_each(parent.workspace, ids).await.map(drop)
     }
 
-    /// Counts the session's tokens against each ancestor that has a limit. What has been counted
+    /// Counts the session's tokens and cost against each ancestor that has a limit. What has been counted
     /// is stored in the same commit, so a repeat adds nothing.
     pub(crate) async fn charge_ancestors(&self, session: &Session) -> Result<()> {
         let mut next = Some(session.clone());
         while let Some(Session { workspace, id: child, parent: Some(parent), totals, .. }) = next {
-            let charge = Charge { workspace, parent, child, tokens: totals.tokens() };
+            let (tokens, micros) = (totals.tokens(), totals.micros());
+            let charge = Charge { workspace, parent, child, tokens, micros };
             let plan = Plan::on(Target::system(workspace, parent)).reading(charge.key().raw());
             let count = |draft: &mut crate::Draft| {
                 let old = draft.fetched.get(&charge.key())?;
-                let more = charge.tokens.saturating_sub(old.as_ref().map_or(0, |old| old.tokens));
-                if more == 0 || draft.session().limits.tokens.is_none() || draft.session().deleted {
+                let counted = old.as_ref().map_or((0, 0), |old| (old.tokens, old.micros));
+                let (tokens, micros) = (tokens.max(counted.0), micros.max(counted.1));
+                let Session { limits, deleted, .. } = draft.session();
+                if (tokens, micros) == counted || !limits.counts_subagents() || *deleted {
                     return Ok(());
                 }
-                draft.transaction.save(&charge, old.as_ref())?;
-                draft.run(&Command::ChildSpent(more))
+                draft.transaction.save(&Charge { tokens, micros, ..charge }, old.as_ref())?;
+                draft.run(&Command::ChildSpent {
+                    tokens: tokens - counted.0,
+                    micros: micros - counted.1,
+                })
             };
             next = if_found(self.change(plan, &count).await)?.map(|applied| applied.session);
         }

@@ -8,7 +8,7 @@
 //! | `transact` | The way in |
 //! | `gates`, `family` | What one session's change means for others |
 //! | `commit` | Load, decide, commit, retry and announce |
-//! | `load`, `create`, `listeners`, `views`, `tasks` | The parts of that |
+//! | `load`, `create`, `listeners`, `views`, `tasks`, `spending` | The parts of that |
 //! | `plan`, `log`, `liveness`, `credentials`, `bus`, `queues`, `doorbell`, `metrics` | What those stand on |
 
 mod bus;
@@ -29,6 +29,7 @@ mod plan;
 mod polling;
 mod purge;
 mod queues;
+mod spending;
 mod tasks;
 mod transact;
 mod views;

@@ -77,6 +77,7 @@ impl Engine {
             followers: after.followed,
             waiters: event.seq == after.head && before.is_some_and(|it| after.concerns_others(it)),
             unheard: webhooks && !may_launch && !listeners.want(event),
+            ..Audience::default()
         }
     }
 

@@ -21,7 +21,7 @@ pub(crate) fn slots_of(session: &Session) -> Option<Key<Slots>> {
     Some(keys::slots(session.workspace, session.scheduling.concurrency?.key))
 }
 
-/// What [`world`] needs to have been read, the agent first.
+/// What [`world`] needs to have been read beside the workspace, the agent first.
 pub(crate) fn surroundings(session: &Session) -> impl Iterator<Item = RawKey> + use<> {
     let workspace = session.workspace;
     let agent = Some(keys::agent(workspace, session.agent).raw());
@@ -34,7 +34,8 @@ pub(crate) fn surroundings(session: &Session) -> impl Iterator<Item = RawKey> + 
 pub(crate) fn world(now: Timestamp, session: &Session, fetched: &Fetched) -> Result<World> {
     let workspace = session.workspace;
     let agent = fetched.value(&keys::agent(workspace, session.agent))?;
-    let mut world = World::new(now, agent.as_ref(), rand::random());
+    let mut world = World::new(now, agent.as_ref(), rand::random())
+        .within(fetched.readable(&keys::workspace(workspace)).as_ref(), agent.as_ref());
     if let Some(id) = session.environment() {
         world.environment_deleted = !fetched.has(&keys::environment(workspace, id));
     }

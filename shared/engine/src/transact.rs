@@ -94,6 +94,9 @@ impl Engine {
                 }
                 _ => {}
             }
+            if committed.moves_budget {
+                Box::pin(self.review_budgets(session.workspace, Some(session.agent))).await?;
+            }
             if committed.charges_parent() { self.charge_ancestors(session).await } else { Ok(()) }
         };
         if let (Err(error), ()) = join!(others, self.announce(committed)) {

@@ -53,10 +53,9 @@ impl Engine {
         let keys: Vec<_> = ids.iter().map(|id| keys::session(workspace, *id)).collect();
         let sessions = self.store.get_all(&keys).await?;
         let unfinished = sessions.iter().filter(|session| !session.status.is_finished());
-        let fetched = self
-            .store
-            .fetch(unfinished.flat_map(|session| surroundings(session)).collect())
-            .await?;
+        let mut wanted: Vec<_> = unfinished.flat_map(|session| surroundings(session)).collect();
+        wanted.extend((!wanted.is_empty()).then(|| keys::workspace(workspace).raw()));
+        let fetched = self.store.fetch(wanted).await?;
         let settle = |session: Session| async {
             // Beside an item that cannot be read, it is shown as it is stored.
             let Ok(mut world) = world(self.now(), &session, &fetched) else {

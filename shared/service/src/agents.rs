@@ -72,7 +72,11 @@ impl AgentView {
 /// The revision says the rest. Its configuration can hold secrets, so none of that is copied.
 fn entry(caller: &Caller, action: Action, agent: &Agent, now: Timestamp) -> Entry {
     let entry = caller.did(action, agent.id, now).with("name", &agent.name);
-    entry.with("revision", agent.revision).with("paused", agent.paused)
+    entry
+        .with("revision", agent.revision)
+        .with("paused", agent.paused)
+        .with("budget", agent.budget)
+        .with("limits", agent.limits)
 }
 
 /// `fill` sets what the caller gave on an agent that has the defaults.

@@ -3,6 +3,7 @@
 pub mod access_keys;
 pub mod agents;
 pub mod bucket;
+pub mod budgets;
 pub mod catalog;
 pub mod environments;
 pub mod file_pages;
@@ -14,6 +15,7 @@ pub mod repositories;
 pub mod resolve;
 pub mod schedules;
 pub mod sessions;
+pub mod usage;
 pub mod webhooks;
 pub mod workers;
 pub mod workspaces;

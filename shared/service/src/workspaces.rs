@@ -23,7 +23,7 @@ pub async fn create(
     let once = key.map(|key| key.scoped(None, user.id().as_str()));
     let id = WorkspaceId::generate();
     let created_at = store.now();
-    let workspace = Workspace { id, name: name.into(), compliance_mode: false, created_at };
+    let workspace = Workspace::new(id, name, created_at);
     let admin = Member { workspace: id, user: user.id().clone(), role: Role::Admin, created_at };
     let actor = Actor::new(ActorKind::User, user.id());
     let entry = actor.did(Action::WorkspaceCreated, (id, id), created_at).with("name", name);

@@ -33,7 +33,7 @@ impl Transaction {
             let shard = keys::count_shard(after.workspace, environment, after.id.bytes()[15]);
             self.add_to(
                 shard,
-                [(CLAIMABLE, new.claimable - old.claimable), (OFFERED, new.offered - old.offered)],
+                &[(CLAIMABLE, new.claimable - old.claimable), (OFFERED, new.offered - old.offered)],
             );
         }
     }

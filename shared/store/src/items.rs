@@ -64,13 +64,15 @@ pub struct Pin {
     pub user: Digest,
 }
 
-/// How many of a subagent's tokens its parent has been told of.
+/// How much of a subagent's tokens and cost its parent has been told of.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub struct Charge {
     pub workspace: WorkspaceId,
     pub parent: SessionId,
     pub child: SessionId,
     pub tokens: u64,
+    #[serde(default)]
+    pub micros: u64,
 }
 
 /// A session's client tokens are good only if they bear this number. Each revocation raises it.
@@ -117,6 +119,9 @@ pub struct Audience {
     /// Sessions that this one may have been holding back, its parent and its children.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub waiters: bool,
+    /// The budgets that its cost counts against.
+    #[serde(skip_serializing_if = "std::ops::Not::not")]
+    pub budgets: bool,
     /// It is of a kind that webhooks can have, but nothing was listening for it.
     #[serde(skip_serializing_if = "std::ops::Not::not")]
     pub unheard: bool,
@@ -124,7 +129,7 @@ pub struct Audience {
 
 impl Audience {
     pub fn any(self) -> bool {
-        (self.webhooks && !self.unheard) || self.followers || self.waiters
+        (self.webhooks && !self.unheard) || self.followers || self.waiters || self.budgets
     }
 }
 

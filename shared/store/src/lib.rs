@@ -12,6 +12,7 @@ mod items;
 mod key_uses;
 pub mod keys;
 mod lease;
+mod ledger;
 mod lenient;
 mod log;
 mod meter;

@@ -177,7 +177,7 @@ impl Store {
         Ok(found.with(hits.collect::<Result<_, Error>>()?))
     }
 
-    async fn query<T>(
+    pub(crate) async fn query<T>(
         &self,
         range: &Range<T>,
         page: &PageRequest,

@@ -26,6 +26,7 @@ records! {
     Run by number {
         0 number, 1 queued_at, 2 started_at, 3 input, 4 usage, 5 active_ms, 6 stop, 7 end,
         8 answered, 9 handout, 10 summary, 11 follows_loss, 12 said, 13 writing,
+        14 estimated_micros, 15 unpriced_tokens,
     }
     RunEnd { 0 at, 1 reason, 2 attempts, 3 result, 4 error }
     Handout by number {
@@ -38,8 +39,11 @@ records! {
         0 priority, 1 not_before, 2 retry_at, 3 start_by, 4 concurrency, 5 has_dependencies,
     }
     Concurrency { 0 key, 1 limit }
-    Limits { 0 tokens, 1 turn_seconds, 2 turns }
-    Totals { 0 usage, 1 active_ms, 2 runs_started, 3 runs_reported, 4 delegated }
+    Limits { 0 tokens, 1 turn_seconds, 2 turns, 3 cost_usd }
+    Totals {
+        0 usage, 1 active_ms, 2 runs_started, 3 runs_reported, 4 delegated, 5 delegated_micros,
+        6 estimated_micros, 7 unpriced_tokens,
+    }
     Usage {
         0 input_tokens, 1 output_tokens, 2 cache_creation_tokens, 3 cache_read_tokens, 4 cost_usd,
     }

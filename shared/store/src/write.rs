@@ -35,8 +35,8 @@ enum Action {
     Put(Item),
     Delete(RawKey),
     Check(RawKey),
-    /// Adds to two counters.
-    Add(RawKey, [(&'static str, i64); 2]),
+    /// Adds to counters, each an attribute of its own.
+    Add(RawKey, Vec<(String, i64)>),
 }
 
 #[derive(Debug)]
@@ -130,7 +130,8 @@ impl Transaction {
         self
     }
 
-    pub(crate) fn add_to(&mut self, key: RawKey, amounts: [(&'static str, i64); 2]) {
+    pub(crate) fn add_to(&mut self, key: RawKey, amounts: &[(&str, i64)]) {
+        let amounts = amounts.iter().map(|(name, amount)| ((*name).into(), *amount)).collect();
         self.actions.push((Action::Add(key, amounts), Condition::None));
     }
 
@@ -335,19 +336,24 @@ impl Store {
             Action::Delete(key) => {
                 item.delete(conditional!(Delete::builder().set_key(Some(key.to_item()))))
             }
-            Action::Add(key, [(first, a), (second, b)]) => item.update(
-                Update::builder()
-                    .table_name(&self.table)
-                    .set_key(Some(key.to_item()))
-                    .update_expression(format!(
-                        "ADD {first} :a, {second} :b SET {} = :format",
-                        schema::FORMAT_VERSION
-                    ))
-                    .expression_attribute_values(":a", codec::to_number(a))
-                    .expression_attribute_values(":b", codec::to_number(b))
-                    .expression_attribute_values(":format", codec::to_number(schema::FORMAT))
-                    .build()?,
-            ),
+            Action::Add(key, amounts) => {
+                let terms: Vec<_> =
+                    amounts.iter().map(|(name, _)| format!("{name} :{name}")).collect();
+                let values = amounts
+                    .iter()
+                    .map(|(name, amount)| (format!(":{name}"), codec::to_number(amount)));
+                let expression =
+                    format!("ADD {} SET {} = :format", terms.join(", "), schema::FORMAT_VERSION);
+                item.update(
+                    Update::builder()
+                        .table_name(&self.table)
+                        .set_key(Some(key.to_item()))
+                        .update_expression(expression)
+                        .set_expression_attribute_values(Some(values.collect()))
+                        .expression_attribute_values(":format", codec::to_number(schema::FORMAT))
+                        .build()?,
+                )
+            }
             Action::Check(key) => item.condition_check(conditional!(
                 ConditionCheck::builder().set_key(Some(key.to_item()))
             )),

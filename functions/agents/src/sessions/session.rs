@@ -9,6 +9,7 @@ use leasehold_domain::{
         Body, ExecutionMode, Hold, Limits, Metadata, OpenCall, Phase, Seq, Status, Usage,
         YieldReason,
     },
+    spending::{Tally, dollars},
     time::Timestamp,
 };
 use leasehold_engine::SessionView;
@@ -90,6 +91,8 @@ pub struct Session {
     max_attempts: u32,
     last_run: Option<Run>,
     usage: Option<Usage>,
+    /// The tokens of its runs that reported no cost, at the workspace's prices. It is not in `usage`.
+    estimated_cost_usd: Option<f64>,
     /// The `seq` of the newest event.
     head: Seq,
 
@@ -222,6 +225,9 @@ impl From<SessionView> for Session {
                 ended_at: run.end.map(|end| end.at),
             }),
             usage: (session.totals.runs_reported > 0).then_some(session.totals.usage),
+            estimated_cost_usd: Some(Tally::of(&session.totals).estimated_micros)
+                .filter(|micros| *micros > 0)
+                .map(dollars),
             head: session.head,
             plan,
             external_url,

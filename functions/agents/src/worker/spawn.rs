@@ -5,8 +5,7 @@ use leasehold_domain::{
     id::{ClaimId, SessionId},
     limits,
     session::{
-        Input, Limits, MAX_CHILDREN, MAX_DEPTH, Metadata, Overrides, Parentage, Refusal, Texts,
-        Work,
+        Input, MAX_CHILDREN, MAX_DEPTH, Metadata, Overrides, Parentage, Refusal, Texts, Work,
     },
 };
 use leasehold_engine::{Draft, Held, Plan, SessionView};
@@ -124,7 +123,7 @@ async fn child_input(app: &App, parent: SessionView, new: NewSubagent) -> Result
         locale: input.locale,
         identity: input.identity,
         revision: Some(session.revision),
-        limits: Limits { tokens: session.tokens_left(), ..Limits::default() },
+        limits: session.limits.left_after(&session.totals),
         parent: Some(Parentage {
             session: session.id,
             name: new.name,

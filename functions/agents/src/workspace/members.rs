@@ -6,7 +6,7 @@ use leasehold_domain::{
     workspace::{self, Role},
 };
 use leasehold_http::{
-    App, Function, Need, NoContent, Reply, Result,
+    App, Function, NoContent, Reply, Result,
     extract::{Auth, Json, Path, Query},
 };
 use leasehold_service::workspaces;
@@ -18,7 +18,6 @@ use crate::shapes::{Paging, list};
 
 pub fn routes(function: Function) -> Function {
     function
-        .also(&[Need::Ring])
         .at(crate::WORKSPACE)
         .get("/members", list, "List members")
         .put("/members/{userId}", put, "Add a member or change their role")

@@ -7,13 +7,14 @@ mod keys;
 mod linear;
 mod members;
 mod tasks;
+mod usage;
 mod webhooks;
 mod workspaces;
 
 use leasehold_http::Function;
 
 pub fn functions() -> Vec<Function> {
-    let workspaces = members::routes(workspaces::function());
+    let workspaces = usage::routes(members::routes(workspaces::function()));
     vec![
         audit::routes(github::routes(workspaces)).catching(crate::WORKSPACE),
         linear::routes(keys::function()),

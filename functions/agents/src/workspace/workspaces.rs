@@ -3,15 +3,15 @@ use leasehold_auth::{Admin, Caller, SignedIn};
 use leasehold_domain::{
     audit::Action,
     id::{UserId, WorkspaceId},
-    limits,
+    spending::{Budget, Prices},
     time::Timestamp,
     workspace,
 };
 use leasehold_http::{
-    App, Created, Function, Need, Reply, Result,
-    extract::{Auth, Json, Keyed, Query, set},
+    App, Created, Function, Reply, Result,
+    extract::{Auth, Json, Keyed, Query, nullable, set},
 };
-use leasehold_service::workspaces;
+use leasehold_service::{budgets, workspaces};
 use leasehold_store::keys;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
@@ -19,7 +19,7 @@ use utoipa::ToSchema;
 use crate::shapes::{Paging, list};
 
 pub fn function() -> Function {
-    Function::new("workspaces", &[Need::Read, Need::Write])
+    crate::session_function("workspaces")
         .get("/api/v1/me", me, "Get the calling user")
         .post("/api/v1/workspaces", create, "Create a workspace")
         .get("/api/v1/workspaces", list, "List the caller's workspaces")
@@ -33,13 +33,16 @@ struct Workspace {
     workspace_id: WorkspaceId,
     name: String,
     compliance_mode: bool,
+    budget: Option<Budget>,
+    prices: Prices,
     created_at: Timestamp,
 }
 
 impl From<workspace::Workspace> for Workspace {
     fn from(stored: workspace::Workspace) -> Self {
-        let workspace::Workspace { id, name, compliance_mode, created_at } = stored;
-        Self { workspace_id: id, name, compliance_mode, created_at }
+        let workspace::Workspace { id, name, compliance_mode, budget, prices, created_at, .. } =
+            stored;
+        Self { workspace_id: id, name, compliance_mode, budget, prices, created_at }
     }
 }
 
@@ -89,6 +92,12 @@ struct WorkspacePatch {
     name: Option<String>,
     /// Each security finding that a worker reports opens a review task.
     compliance_mode: Option<bool>,
+    /// Once its sessions have spent this in a period, their new runs wait. Null lifts it.
+    #[serde(default, deserialize_with = "nullable")]
+    budget: Option<Option<Budget>>,
+    /// For agents that report tokens and no cost. They take the place of all earlier ones.
+    #[serde(default, deserialize_with = "nullable")]
+    prices: Option<Option<Prices>>,
 }
 
 async fn patch(
@@ -96,19 +105,25 @@ async fn patch(
     Auth(admin): Auth<Admin>,
     Json(patch): Json<WorkspacePatch>,
 ) -> Result<Reply<Workspace>> {
+    let prices = patch.prices.map(Option::unwrap_or_default);
     let change = |workspace: &mut workspace::Workspace| {
         set(&mut workspace.name, &patch.name);
         set(&mut workspace.compliance_mode, &patch.compliance_mode);
-        limits::name("name", &workspace.name)?;
+        set(&mut workspace.budget, &patch.budget);
+        set(&mut workspace.prices, &prices);
+        workspace.validate()?;
         let entry = admin.did(Action::WorkspaceUpdated, workspace.id, app.now());
+        let entry = entry.with("name", &workspace.name).with("budget", workspace.budget);
         Ok(Some(
-            entry.with("name", &workspace.name).with("complianceMode", workspace.compliance_mode),
+            entry
+                .with("complianceMode", workspace.compliance_mode)
+                .with("prices", &workspace.prices),
         ))
     };
-    Ok(Reply(
-        app.store()
-            .update_audited(&keys::workspace(admin.workspace), "workspace", change)
-            .await?
-            .into(),
-    ))
+    let key = keys::workspace(admin.workspace);
+    let workspace = app.store().update_audited(&key, "workspace", change).await?;
+    if patch.budget.is_some() {
+        budgets::changed(&app, admin.workspace, None).await?;
+    }
+    Ok(Reply(workspace.into()))
 }

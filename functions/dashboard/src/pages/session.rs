@@ -96,6 +96,7 @@ fn why_pending(session: &Session, now: Timestamp) -> Markup {
                 Hold::AgentPaused => "its agent is paused.",
                 Hold::SandboxRequired => "its agent needs a sandbox, which an environment does not have.",
                 Hold::Unenforced => "it has restrictions, and its agent does not say that its workers enforce them.",
+                Hold::Budget { until, is_agents } => { (if is_agents { "its agent's" } else { "the workspace's" }) " budget is spent. It goes on when that is raised, or " (at(Some(until))) "." }
                 Hold::ConcurrencyLimit => "other sessions hold every slot of its concurrency key.",
                 Hold::Dependency(other) => { "it waits for " (session_link(other)) " to complete." }
                 Hold::NotBefore => { "it is set to start " (at(session.scheduling.not_before)) "." }

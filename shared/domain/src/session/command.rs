@@ -14,8 +14,10 @@ use crate::{
     id::{ClaimId, SessionId, UserId, WorkerId},
     launch,
     limits::{self, Invalid},
-    session::{Holder, Step},
+    session::{Hold, Holder, Step},
+    spending::Pricing,
     time::Timestamp,
+    workspace::Workspace,
 };
 
 #[derive(Debug, Clone, PartialEq)]
@@ -63,8 +65,11 @@ pub enum Command {
         status: Status,
         body: Body,
     },
-    /// A subagent has used this many more tokens.
-    ChildSpent(u64),
+    /// A subagent has used this much more.
+    ChildSpent {
+        tokens: u64,
+        micros: u64,
+    },
     /// From now on every event is published, not only those that webhooks hear of.
     Follow,
     /// Another session is about to depend on it, and must hear of its end.
@@ -175,6 +180,11 @@ pub struct World {
     pub dependencies: Dependencies,
     /// Whether the session's concurrency key has room for it.
     pub slot_free: bool,
+    /// Whether its agent or its workspace has a budget.
+    pub has_budget: bool,
+    /// Set if one of those is spent.
+    pub budget_hold: Option<Hold>,
+    pub pricing: Pricing,
     /// From 0 to 1.
     pub jitter: f64,
 }
@@ -192,7 +202,21 @@ impl World {
             holder_seen: None,
             dependencies: Dependencies::Met,
             slot_free: true,
+            has_budget: false,
+            budget_hold: None,
+            pricing: Pricing::Unpriced,
             jitter,
+        }
+    }
+
+    /// The same, under the workspace's budgets and prices.
+    pub fn within(self, workspace: Option<&Workspace>, agent: Option<&Agent>) -> Self {
+        let Some(workspace) = workspace else { return self };
+        Self {
+            has_budget: workspace.budgets(agent).iter().any(|(_, budget)| budget.is_some()),
+            budget_hold: workspace.hold(agent, self.now),
+            pricing: if workspace.prices.is_empty() { Pricing::Unpriced } else { Pricing::Unknown },
+            ..self
         }
     }
 }

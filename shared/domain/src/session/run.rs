@@ -39,6 +39,11 @@ pub struct Run {
     /// The first piece of the message that is being written.
     #[serde(default)]
     pub writing: Option<Seq>,
+    /// Its share of the session's totals of these names, until its worker reports a cost.
+    #[serde(default)]
+    pub estimated_micros: u64,
+    #[serde(default)]
+    pub unpriced_tokens: u64,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Serialize, Deserialize)]

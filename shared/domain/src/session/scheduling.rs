@@ -45,6 +45,11 @@ pub enum Hold {
     SandboxRequired,
     /// It has restrictions, and nobody has said that its workers enforce them.
     Unenforced,
+    /// Its agent's or its workspace's budget is spent until then.
+    Budget {
+        until: Timestamp,
+        is_agents: bool,
+    },
     ConcurrencyLimit,
 }
 
@@ -57,6 +62,7 @@ impl Hold {
             Self::AgentPaused => "agent_paused",
             Self::SandboxRequired => "sandbox_required",
             Self::Unenforced => "restriction_unenforced",
+            Self::Budget { .. } => "budget",
             Self::ConcurrencyLimit => "concurrency_limit",
         }
     }

@@ -301,20 +301,17 @@ impl Session {
             || (cuts_off && self.has_children)
     }
 
-    /// Whether its tokens count against its parent's limit, and have risen.
+    /// Whether its tokens and cost count against its parent's limits, and have risen.
     pub fn charges_parent(&self, before: &Self) -> bool {
-        self.parent.and(self.limits.tokens).is_some()
-            && self.totals.tokens() > before.totals.tokens()
+        let (now, then) = (&self.totals, &before.totals);
+        self.parent.is_some()
+            && self.limits.counts_subagents()
+            && (now.tokens() > then.tokens() || now.micros() > then.micros())
     }
 
     /// Any other session has only the run that it holds.
     pub fn has_many_runs(&self) -> bool {
         self.conversation || self.run.as_ref().is_some_and(|run| run.number > 1)
-    }
-
-    /// What a new subagent may use, under a token limit. A limit is at least 1.
-    pub fn tokens_left(&self) -> Option<u64> {
-        self.limits.tokens.map(|limit| limit.saturating_sub(self.totals.tokens()).max(1))
     }
 
     /// Whether its turn is over, even if a worker has yet to let go.

@@ -34,7 +34,7 @@ prop_compose! {
             conversation: conversation || driven,
             driven,
             environment: (pooled || driven).then(|| EnvironmentId::derive(&[])),
-            limits: Limits { tokens, turns, turn_seconds: None },
+            limits: Limits { tokens, turns, ..Limits::default() },
             timing: Timing {
                 max_run_seconds,
                 not_before: not_before.map(at),

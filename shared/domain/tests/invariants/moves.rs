@@ -122,7 +122,7 @@ fn person() -> impl Strategy<Value = Command> {
         15 => select(steps).prop_map(Command::Turn),
         10 => select(vec![Command::Check, Command::Retry, Command::Await]),
         10 => select(settlements).prop_map(|settlement| Command::Settle(vec![settlement])),
-        4 => select(vec![ended, Command::ChildSpent(50)]),
+        4 => select(vec![ended, Command::ChildSpent { tokens: 50, micros: 50 }]),
         5 => any::<bool>().prop_map(|force| Command::Stop { force }),
         1 => select(vec![Command::Cancel, Command::Archive, Command::Delete]),
     ]

@@ -10,9 +10,11 @@ use leasehold_domain::{
     linear::Forwarding,
     schedule::Schedule,
     session::Session,
+    spending::BudgetNotice,
     task::TaskNotice,
     time::Timestamp,
     worker::Worker,
+    workspace::Workspace,
 };
 
 use super::millis;
@@ -58,6 +60,8 @@ pub enum Due {
     Schedule(Key<Schedule>),
     Event(Key<Logged>),
     Notice(Key<TaskNotice>),
+    BudgetNotice(Key<BudgetNotice>),
+    Workspace(Key<Workspace>),
     Overflow(Key<Overflow>),
     Stray(Key<Stray>),
     Launch(Key<Launch>),
@@ -82,6 +86,8 @@ impl Due {
             "forwarding" => Self::Forwarding(Key::new(pk, sk)),
             "event" => Self::Event(Key::new(pk, sk)),
             "notice" => Self::Notice(Key::new(pk, sk)),
+            "budget-notice" => Self::BudgetNotice(Key::new(pk, sk)),
+            "workspace" => Self::Workspace(Key::new(pk, sk)),
             "overflow" => Self::Overflow(Key::new(pk, sk)),
             "stray" => Self::Stray(Key::new(pk, sk)),
             "launch" => Self::Launch(Key::new(pk, sk)),

@@ -18,8 +18,9 @@
 //! | `I#workspace#lane` | the idle workers that wait for the doorbell |
 //! | `G#workspace#hash` | a signal from GitHub, an issue's session, or a pushed commit's |
 //! | `J#workspace` | its audit log |
+//! | `Y#workspace#shard` | a share of its ledger |
 //! | `Z#bus` | whether the bus has rules of the team's own |
-//! | `K`, `T`, `D`, `N`, `C`, `R`, `H` | a worker, task, delivery, task notice, concurrency key, receipt, schedule |
+//! | `K`, `T`, `D`, `N`, `C`, `R`, `H` | a worker, task, delivery, notice, concurrency key, receipt, schedule |
 
 mod audit;
 mod config;
@@ -32,6 +33,7 @@ mod github;
 mod launches;
 mod runtime;
 mod sessions;
+mod spending;
 mod workspace;
 
 pub use audit::*;
@@ -45,6 +47,7 @@ pub use github::*;
 pub use launches::*;
 pub use runtime::*;
 pub use sessions::*;
+pub use spending::*;
 pub use workspace::*;
 
 use leasehold_domain::{id::WorkspaceId, time::Timestamp};

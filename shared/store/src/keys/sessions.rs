@@ -134,6 +134,8 @@ pub enum Gate {
     Agent(AgentId),
     Session(SessionId),
     Slots(Digest),
+    /// An agent's budget, or else the workspace's.
+    Budget(Option<AgentId>),
 }
 
 impl Gate {
@@ -144,6 +146,9 @@ impl Gate {
             }
             Hold::Dependency(other) => Some(Self::Session(other)),
             Hold::ConcurrencyLimit => Some(Self::Slots(session.scheduling.concurrency?.key)),
+            Hold::Budget { is_agents, .. } => {
+                Some(Self::Budget(is_agents.then_some(session.agent)))
+            }
             Hold::NotBefore | Hold::RetryBackoff => None,
         }
     }
@@ -153,6 +158,7 @@ impl Gate {
             Self::Agent(agent) => format!("a{}", agent.hex()),
             Self::Session(session) => format!("s{}", session.hex()),
             Self::Slots(key) => format!("k{}", key.hex()),
+            Self::Budget(agent) => format!("b{}", agent.map(AgentId::hex).unwrap_or_default()),
         }
     }
 }

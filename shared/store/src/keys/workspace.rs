@@ -45,6 +45,10 @@ impl Record for Workspace {
     fn entries(&self) -> Vec<(Index, String, String)> {
         vec![(LIST, "workspaces".into(), self.id.hex())]
     }
+
+    fn due_at(&self) -> Option<Timestamp> {
+        self.sync_at
+    }
 }
 
 pub fn all_workspaces() -> Range<Workspace> {

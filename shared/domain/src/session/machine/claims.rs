@@ -90,16 +90,12 @@ impl Change {
         usage: Option<&Usage>,
     ) -> Result<(), Refusal> {
         let now = self.world.now;
+        usage.iter().for_each(|usage| self.count(usage));
         // An earlier command of this change may have ended the claim.
         let claim = self.session.claim.as_mut().filter(|claim| claim.id == holder.0);
         let claim = claim.ok_or(Refusal::NotHolder)?;
         claim.seen_at = claim.seen_at.max(now);
         claim.unannounced = false;
-        if let (Some(usage), Some(run)) = (usage, &mut self.session.run) {
-            self.session.totals.runs_reported += u32::from(run.usage.is_none());
-            self.session.totals.usage.add(usage);
-            run.usage.get_or_insert_default().add(usage);
-        }
         match work {
             Work::Start(lease_seconds) if claim.phase == Phase::Offered => {
                 (claim.phase, claim.claimed_at) = (Phase::Starting, now);

@@ -125,10 +125,12 @@ impl Change {
         if session.claim.is_some() || timeout.is_some() {
             return session.claim.iter().map(Claim::valid_until).chain(timeout).min();
         }
+        let look = now + (now.since(session.updated_at) * 4).clamp(FIRST_LOOK, RAREST_LOOK);
         let release = session.hold.and_then(|hold| match hold {
             Hold::NotBefore => session.scheduling.not_before,
             Hold::RetryBackoff => session.scheduling.retry_at,
-            _ => Some(now + (now.since(session.updated_at) * 4).clamp(FIRST_LOOK, RAREST_LOOK)),
+            Hold::Budget { until, .. } => Some(until.min(look)),
+            _ => Some(look),
         });
         [release, session.scheduling.start_by.filter(|_| session.is_waiting())]
             .into_iter()

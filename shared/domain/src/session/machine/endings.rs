@@ -168,7 +168,7 @@ impl Change {
         }
     }
 
-    /// A stop from outside: a person's, or the token limit's.
+    /// A stop from outside: a person's, or a limit's.
     pub(super) fn stop(&mut self, reason: YieldReason, force: bool) {
         let Some(run) = self.session.run.as_mut().filter(|run| run.end.is_none()) else {
             // Between runs there are only subagents to stop. The event takes that to the outbox.
@@ -237,7 +237,10 @@ impl Change {
     /// Ends the open run. A conversation then goes on with any message that came meanwhile.
     pub(super) fn end_run(&mut self, mut ending: Ending) {
         use YieldReason as Why;
-        if ending.reason == Why::BudgetExceeded && self.session.tokens_left().is_none() {
+        let Session { limits, totals, .. } = &self.session;
+        if ending.reason == Why::BudgetExceeded && limits.is_cost_reached(totals) {
+            ending.error = Some("the session has used up its cost limit".into());
+        } else if ending.reason == Why::BudgetExceeded && limits.tokens.is_none() {
             ending.error = Some("the session has used up its budget".into());
         }
         let (status, trigger) = match (ending.reason, self.session.conversation) {

@@ -18,6 +18,7 @@ mod messages;
 mod queue;
 mod reports;
 mod turns;
+mod usage;
 
 use super::*;
 use crate::{
@@ -39,6 +40,7 @@ pub struct Change {
     logged_phase: Option<Phase>,
     /// The task updates that the claim's holder allows, kept past the end of its claim.
     allowed: TriggerSet,
+    needs_pricing: bool,
 }
 
 /// All of it is stored in one transaction, or none of it.
@@ -112,11 +114,7 @@ impl Change {
             Command::ChildEnded { session, name, status, body } => {
                 self.child_ended(*session, name, *status, body)
             }
-            Command::ChildSpent(tokens) => {
-                self.session.totals.delegated =
-                    self.session.totals.delegated.saturating_add(*tokens);
-                self.stop_if_over_budget();
-            }
+            Command::ChildSpent { tokens, micros } => self.count_child(*tokens, *micros),
             Command::Follow => self.session.followed = true,
             Command::Await => self.session.unawaited = false,
             Command::Launch(report, body) => self.note_launch(*report, body),
@@ -166,6 +164,7 @@ impl Change {
             events: Vec::new(),
             runs: Vec::new(),
             trigger: None,
+            needs_pricing: false,
             logged: Some(session.status),
             logged_phase: session.claim.as_ref().map(|claim| claim.phase),
             allowed: session.claim.as_ref().map_or(TriggerSet::ALL, |claim| claim.triggers),

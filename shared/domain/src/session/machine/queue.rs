@@ -6,6 +6,7 @@ use crate::{agent::AgentState, launch, session::*};
 impl Change {
     pub(super) fn hold(&self) -> Option<Hold> {
         let Self { session: Session { scheduling, lane, .. }, world, .. } = self;
+        let is_new = self.session.open_run().is_none_or(|run| run.started_at.is_none());
         let ahead = |time: Option<_>| time.is_some_and(|time| world.now < time);
         match world.dependencies {
             Dependencies::Waiting(id) | Dependencies::Broken(id) => Some(Hold::Dependency(id)),
@@ -16,6 +17,8 @@ impl Change {
                 Some(Hold::SandboxRequired)
             }
             _ if self.session.restricted && !world.enforces_restrictions => Some(Hold::Unenforced),
+            // A run that has begun goes on, so that what it has cost is not wasted.
+            _ if world.budget_hold.is_some() && is_new => world.budget_hold,
             _ if !world.slot_free => Some(Hold::ConcurrencyLimit),
             Dependencies::Met => None,
         }
@@ -67,6 +70,8 @@ impl Change {
             follows_loss: was_cut || changed_hands,
             said: None,
             writing: None,
+            estimated_micros: 0,
+            unpriced_tokens: 0,
         };
         self.runs.push(run.clone());
         self.session.run = Some(run);
@@ -88,6 +93,7 @@ impl Change {
         let Session { limits, totals, budget_cents, .. } = &self.session;
         let cents = totals.usage.cost_usd.unwrap_or(0.0) * 100.0;
         if limits.tokens.is_some_and(|limit| totals.tokens() >= limit)
+            || limits.is_cost_reached(totals)
             || budget_cents.is_some_and(|budget| cents >= budget as f64)
         {
             return Some(YieldReason::BudgetExceeded);

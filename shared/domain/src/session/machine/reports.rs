@@ -126,6 +126,12 @@ impl Change {
         let tokens = session.limits.tokens.is_some() && run.usage.is_none();
         let cost =
             session.budget_cents.is_some() && run.usage.is_none_or(|it| it.cost_usd.is_none());
+        if session.limits.cost_usd.is_some() && run.usage.is_none() {
+            self.warn(
+                "limits.costUsd",
+                "limits.costUsd has no effect: the worker reported no usage",
+            );
+        }
         if tokens {
             self.warn("limits.tokens", "limits.tokens has no effect: the worker reported no usage");
         }
