@@ -267,3 +267,14 @@ def test_budgets_prices_and_usage(cli, owned):
     assert cli.json("session", "show", held)["pendingReason"] == "budget"
     assert cli.json("workspace", "update", "--budget", "none")["budget"] is None
     wait_until(lambda: cli.json("session", "show", held)["status"] == "complete", "the held session")
+
+
+def test_under_a_budget_what_a_cancelled_run_spent_is_counted(cli, owned):
+    cli("agent", "create", "tester", "--budget", "1/day")
+    script = says({"type": "usage", "costUsd": 7}) + "sleep 170"
+    command = [binary("leasehold"), "worker", "--agent", "tester", "--jsonl", "--", "sh", "-c", script]
+    owned.enter_context(Process(command, cli.folder, cli.env))
+    session = cli(*CREATE, "First").out.strip()
+    wait_until(lambda: cli.json("usage")["total"]["costUsd"] == 7, "the cost")
+    cli("session", "cancel", session)
+    assert cli.json("session", "show", cli(*CREATE, "Second").out.strip())["pendingReason"] == "budget"

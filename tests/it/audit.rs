@@ -129,3 +129,20 @@ async fn racing_callers_leave_one_entry_and_a_local_session_leaves_none() {
     local.post("cancel").await.ok();
     assert!(about(&world, &local.id).await.is_empty());
 }
+
+#[tokio::test]
+async fn the_work_api_s_approvals_and_interrupts_are_entered_too() {
+    let world = World::start().await;
+    let (session, _, claim) = tools::running(&world).await;
+    tools::call(&claim, "deploy", "a").await;
+    let work =
+        world.root().using(world.key.token()).at(&format!("/work/v1/sessions/{}", session.id));
+    let events = work.get("/events").await.ok()["data"].as_array().unwrap().clone();
+    let call = events.iter().find(|it| it["type"] == "agent.tool_use").unwrap();
+    let allow =
+        json!({ "type": "user.tool_confirmation", "tool_use_id": call["id"], "result": "allow" });
+    for event in [allow, json!({ "type": "user.interrupt" })] {
+        work.post("/events", json!({ "events": [event] })).await.ok();
+    }
+    assert_eq!(actions(&world, &session.id).await, ["tool_calls_approved", "session_stopped"]);
+}

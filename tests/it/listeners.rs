@@ -11,7 +11,7 @@ fn marked_and_published(world: &World) -> (Vec<String>, Vec<String>) {
     let marked: Vec<_> = entries.iter().filter(|it| it["Resources"].is_array()).collect();
     let items = calls.iter().flat_map(|call| list(call, "TransactItems"));
     let has_mark = |it: &Value| {
-        it["Put"]["Item"]["sk"].id("S").starts_with("event#") && it["Put"]["Item"]["ds"].is_object()
+        it["Put"]["Item"]["ds"].is_object() && it["Put"]["Item"]["sk"].id("S").starts_with("event#")
     };
     assert_eq!(items.filter(has_mark).count(), marked.len());
     let kind = |entry: &Value| entry.id("DetailType").replace("agent.session_", "");

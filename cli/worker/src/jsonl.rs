@@ -283,14 +283,15 @@ impl Exchange<'_> {
         Ok(())
     }
 
-    /// Under a limit on tokens or cost the server must hear at once, so that it can stop the run. Otherwise
-    /// the sum goes with the run's end.
+    /// Under a limit or a budget the server must hear at once, so that it can stop this run or hold
+    /// others. Otherwise the sum goes with the run's end.
     async fn add_usage(&mut self, usage: Usage) -> client::Result<()> {
         let claim = self.run.claim;
         let limits = &claim.reply["session"]["limits"];
+        let has_limit = !(limits["tokens"].is_null() && limits["costUsd"].is_null());
         if let Err(fault) = usage.validate() {
             claim.say(fault);
-        } else if limits["tokens"].is_null() && limits["costUsd"].is_null() {
+        } else if !has_limit && claim.reply["underBudget"] != true {
             self.usage.get_or_insert_default().add(&usage);
         } else {
             let message = format!("used {} tokens", usage.tokens());

@@ -54,7 +54,7 @@ async fn revoke(
         let old = draft.fetched.get(&key)?;
         let number = old.as_ref().map_or(0, |old| old.number) + 1;
         draft.transaction.save(&TokenGeneration { workspace, session, number }, old.as_ref())?;
-        draft.deeds.add(Action::ClientTokensRevoked, None);
+        draft.note_deed(Action::ClientTokensRevoked);
         Ok(())
     };
     app.transact(Plan::on(target).reading(key.raw()), raise).await?;

@@ -112,7 +112,7 @@ impl Entry {
 /// What one caller does to a session in one transaction. It has an entry for each kind of action,
 /// so that many decisions at once cannot outgrow the transaction.
 #[derive(Debug, Clone, Default)]
-pub struct Deeds(Vec<(Action, Vec<Value>)>);
+pub(crate) struct Deeds(Vec<(Action, Vec<Value>)>);
 
 impl Deeds {
     /// What `command` would be, if it changed `session`.
@@ -148,14 +148,14 @@ impl Deeds {
         self.0.is_empty()
     }
 
-    pub fn add(&mut self, action: Action, calls: impl IntoIterator<Item = Value>) {
+    pub(crate) fn add(&mut self, action: Action, calls: impl IntoIterator<Item = Value>) {
         match self.0.iter_mut().find(|(known, _)| *known == action) {
             Some((_, known)) => known.extend(calls),
             None => self.0.push((action, calls.into_iter().collect())),
         }
     }
 
-    pub fn extend(&mut self, more: Self) {
+    pub(crate) fn extend(&mut self, more: Self) {
         more.0.into_iter().for_each(|(action, calls)| self.add(action, calls));
     }
 

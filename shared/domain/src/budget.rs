@@ -80,7 +80,7 @@ pub struct Totals {
     /// Their cost, likewise.
     #[serde(default)]
     pub delegated_micros: u64,
-    /// For runs that reported tokens and no cost: those tokens at the workspace's prices, and how
+    /// For attempts that reported tokens and no cost: those tokens at the workspace's prices, and how
     /// many had no price.
     #[serde(default)]
     pub estimated_micros: u64,

@@ -37,7 +37,7 @@ impl Committed {
         }
     }
 
-    /// Whether the session's use counts against its parent's limits, and has risen.
+    /// Whether the session's use counts against its parent's limits, and has changed.
     pub fn charges_parent(&self) -> bool {
         self.before.as_ref().is_some_and(|before| self.applied.session.charges_parent(before))
     }
@@ -85,8 +85,7 @@ impl Engine {
                 decide(&mut draft)?;
             }
             if let Subject::Existing(Target { actor: Some(actor), .. }) = &plan.subject {
-                let deeds = std::mem::take(&mut draft.deeds);
-                for entry in deeds.entries(actor, draft.session(), self.now()) {
+                for entry in draft.audit_entries(actor) {
                     draft.transaction.create(&entry)?;
                 }
             }
@@ -118,7 +117,7 @@ impl Engine {
                 agent.into_iter().chain([keys::session(workspace, session).raw()]).collect()
             }
         };
-        wanted.push(keys::workspace(plan.workspace()).raw());
+        wanted.extend(plan.reads_budgets.then(|| keys::workspace(plan.workspace()).raw()));
         wanted.extend(plan.also.iter().cloned().chain(plan.once.map(|once| once.key().raw())));
         wanted.extend(plan.guard.iter().flat_map(|guard| guard.keys()));
         let fetched = self.store.fetch(wanted).await?;

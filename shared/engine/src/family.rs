@@ -43,22 +43,30 @@ impl Engine {
     pub(crate) async fn charge_ancestors(&self, session: &Session) -> Result<()> {
         let mut next = Some(session.clone());
         while let Some(Session { workspace, id: child, parent: Some(parent), totals, .. }) = next {
-            let (tokens, micros) = (totals.tokens(), totals.micros());
-            let charge = Charge { workspace, parent, child, tokens, micros };
-            let plan = Plan::on(Target::system(workspace, parent)).reading(charge.key().raw());
+            let charge = Charge { workspace, parent, child, tokens: 0, micros: 0 };
+            let child = keys::session(workspace, child);
+            let plan = Plan::on(Target::system(workspace, parent));
+            let plan = plan.reading(charge.key().raw()).reading(child.raw());
             let count = |draft: &mut crate::Draft| {
                 let old = draft.fetched.get(&charge.key())?;
-                let counted = old.as_ref().map_or((0, 0), |old| (old.tokens, old.micros));
-                let (tokens, micros) = (tokens.max(counted.0), micros.max(counted.1));
+                let counted = old.as_deref().unwrap_or(&charge);
+                let stored = draft.fetched.get(&child)?;
+                let totals = stored.as_ref().map_or(totals, |child| child.totals);
+                let tokens = totals.tokens().saturating_sub(counted.tokens);
+                let micros =
+                    totals.micros().checked_signed_diff(counted.micros).unwrap_or(i64::MAX);
                 let Session { limits, deleted, .. } = draft.session();
-                if (tokens, micros) == counted || !limits.counts_subagents() || *deleted {
+                if (tokens, micros) == (0, 0) || !limits.counts_subagents() || *deleted {
                     return Ok(());
                 }
-                draft.transaction.save(&Charge { tokens, micros, ..charge }, old.as_ref())?;
-                draft.run(&Command::ChildSpent {
-                    tokens: tokens - counted.0,
-                    micros: micros - counted.1,
-                })
+                // A fall could also be a read of the child from before the last charge.
+                if let Some(stored) = stored.as_ref().filter(|_| micros < 0) {
+                    draft.transaction.require(stored);
+                }
+                let new =
+                    Charge { tokens: counted.tokens + tokens, micros: totals.micros(), ..charge };
+                draft.transaction.save(&new, old.as_ref())?;
+                draft.run(&Command::ChildSpent { tokens, micros })
             };
             next = if_found(self.change(plan, &count).await)?.map(|applied| applied.session);
         }

@@ -8,7 +8,8 @@
 //! | `transact` | The way in |
 //! | `gates`, `family` | What one session's change means for others |
 //! | `commit` | Load, decide, commit, retry and announce |
-//! | `load`, `create`, `listeners`, `views`, `tasks`, `spending` | The parts of that |
+//! | `load`, `create`, `listeners`, `tasks`, `spending` | The parts of that |
+//! | `resolve`, `views` | A session with its texts and its configuration |
 //! | `plan`, `log`, `liveness`, `credentials`, `bus`, `queues`, `doorbell`, `metrics` | What those stand on |
 
 mod bus;
@@ -29,6 +30,7 @@ mod plan;
 mod polling;
 mod purge;
 mod queues;
+mod resolve;
 mod spending;
 mod tasks;
 mod transact;
@@ -52,6 +54,7 @@ pub use log::{EventPage, EventQuery};
 pub use metrics::Metric;
 pub use plan::{Applied, Draft, Guard, Plan};
 pub use queues::{Job, TIMER_HORIZON};
+pub use resolve::{lineage_of, resolve};
 pub use transact::Held;
 pub use views::SessionView;
 

@@ -4,7 +4,6 @@ use std::ops::{Deref, DerefMut};
 
 use leasehold_domain::{
     Result,
-    audit::Deeds,
     id::{AgentId, SessionId, WorkspaceId},
     session::*,
     task::TaskNotice,
@@ -32,6 +31,7 @@ pub struct Plan<'a> {
     pub(crate) counted: Option<Range<()>>,
     pub(crate) with_config: bool,
     pub(crate) will_log: bool,
+    pub(crate) reads_budgets: bool,
     pub(crate) place: Option<(SessionId, Timestamp)>,
 }
 
@@ -53,6 +53,7 @@ impl<'a> Plan<'a> {
             counted: None,
             with_config: false,
             will_log: false,
+            reads_budgets: true,
             place: None,
         }
     }
@@ -87,6 +88,12 @@ impl<'a> Plan<'a> {
         Self { will_log: true, ..self }
     }
 
+    /// Spares the read of the workspace. It is for a holder's write that has no usage and ends
+    /// nothing, which no budget bears on.
+    pub fn without_budgets(self) -> Self {
+        Self { reads_budgets: false, ..self }
+    }
+
     pub(crate) fn workspace(&self) -> WorkspaceId {
         match self.subject {
             Subject::Existing(Target { workspace, .. }) | Subject::New(workspace, ..) => workspace,
@@ -110,25 +117,17 @@ pub struct Draft {
     pub transaction: Transaction,
     /// Tasks' events. They are stored and published with the change.
     pub notices: Vec<TaskNotice>,
-    /// What the audit log is to say of the target's actor.
-    pub deeds: Deeds,
 }
 
 impl Draft {
     pub(crate) fn new(change: Change, fetched: Fetched) -> Self {
-        let (stored, input, counted, transaction, notices, deeds) = Default::default();
-        Self { change, stored, input, fetched, counted, transaction, notices, deeds }
+        let (stored, input, counted, transaction, notices) = Default::default();
+        Self { change, stored, input, fetched, counted, transaction, notices }
     }
 
     /// Applies a command. Its refusal ends the transaction, with nothing stored.
     pub fn run(&mut self, command: &Command) -> Result<()> {
-        let deeds = Deeds::of(command, self.session());
-        let before = (!deeds.is_empty()).then(|| self.session().clone());
-        self.change.apply(command)?;
-        if before.is_some_and(|before| before != *self.session()) {
-            self.deeds.extend(deeds);
-        }
-        Ok(())
+        Ok(self.change.apply(command)?)
     }
 }
 

@@ -3,8 +3,8 @@
 use futures::future::{OptionFuture, try_join_all};
 use leasehold_domain::{
     Result,
-    id::{AgentId, WorkspaceId},
-    session::{Input, Session},
+    id::{AgentId, UserId, WorkspaceId},
+    session::Session,
     spending::{Budget, Pricing, Spender, Tally},
     workspace::Workspace,
 };
@@ -13,14 +13,10 @@ use leasehold_store::{Fetched, Transaction, keys, retrying};
 use crate::{Engine, Envelope};
 
 impl Engine {
-    /// The price of the session's model, or else of its agent's.
+    /// The price of the model that the session's worker is told to use.
     pub(crate) async fn pricing(&self, session: &Session, fetched: &Fetched) -> Result<Pricing> {
         let workspace = fetched.readable(&keys::workspace(session.workspace));
-        let mut model = self.input_of(session, fetched).await?.model;
-        if model.is_none() {
-            let key = keys::revision(session.workspace, session.agent, session.revision);
-            model = self.store.value(&key).await?.and_then(|revision| revision.config.model);
-        }
+        let model = crate::resolve(self, &self.configured(session.clone()).await?).await?.model;
         Ok(workspace.map_or(Pricing::Unpriced, |it| it.prices.of(model.as_deref())))
     }
 
@@ -34,7 +30,7 @@ impl Engine {
         let counted = before.map(|before| Tally::of(&before.totals)).unwrap_or_default();
         let used = Tally::of(&session.totals).minus(counted);
         if used != Tally::default() {
-            let user = self.input_of(session, fetched).await?.initiator;
+            let user = self.creator_of(session, fetched).await?;
             let spender = Spender { day: self.now().day(), agent: session.agent, user };
             transaction.tally(session, &spender, used);
         }
@@ -42,13 +38,13 @@ impl Engine {
     }
 
     /// An input that cannot be read must not keep a run from ending.
-    async fn input_of(&self, session: &Session, fetched: &Fetched) -> Result<Input> {
+    async fn creator_of(&self, session: &Session, fetched: &Fetched) -> Result<Option<UserId>> {
         let key = keys::brief(session.workspace, session.id);
         let brief = match fetched.has(&key) {
             true => fetched.readable(&key),
             false => self.store.fetch(vec![key.raw()]).await?.readable(&key),
         };
-        Ok(brief.map(|brief| brief.input).unwrap_or_default())
+        Ok(brief.and_then(|brief| brief.input.initiator))
     }
 
     /// Judges the workspace's budget, and the agent's, by the ledger. It is safe to repeat. A

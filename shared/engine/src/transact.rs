@@ -94,10 +94,13 @@ impl Engine {
                 }
                 _ => {}
             }
+            if committed.charges_parent() {
+                self.charge_ancestors(session).await?;
+            }
             if committed.moves_budget {
                 Box::pin(self.review_budgets(session.workspace, Some(session.agent))).await?;
             }
-            if committed.charges_parent() { self.charge_ancestors(session).await } else { Ok(()) }
+            Result::Ok(())
         };
         if let (Err(error), ()) = join!(others, self.announce(committed)) {
             tracing::warn!(%error, "what follows from a change is left to the background");

@@ -37,6 +37,8 @@ pub struct SessionView {
     /// What the request added to the log.
     pub events: Vec<Event>,
     pub replayed: bool,
+    /// Whether its agent or its workspace has a budget. A claim comes with it.
+    pub has_budget: bool,
     /// When the request was decided. Time left on a claim counts from here.
     pub as_of: Timestamp,
     notes: HashMap<Seq, Body>,
@@ -179,6 +181,7 @@ impl Engine {
             as_of: events.last().filter(|_| !replayed).map_or(view.as_of, |event| event.at),
             events: events.clone(),
             replayed: *replayed,
+            has_budget: with_config && has_budget(session, &applied.fetched),
             ..view
         })
     }
@@ -188,6 +191,7 @@ impl Engine {
         let notes = noted.map(|event| (event.seq, event.body)).collect();
         let (config, agent_name, resolved, events, replayed) = Default::default();
         SessionView {
+            has_budget: false,
             folder: fetched.readable(&keys::folder(session.workspace, session.id)),
             session,
             input,
@@ -237,4 +241,10 @@ impl Engine {
         }
         Ok(())
     }
+}
+
+fn has_budget(session: &Session, fetched: &Fetched) -> bool {
+    let agent = fetched.readable(&keys::agent(session.workspace, session.agent));
+    let workspace = fetched.readable(&keys::workspace(session.workspace));
+    workspace.is_some_and(|workspace| workspace.has_budget(agent.as_ref()))
 }

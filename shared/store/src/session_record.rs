@@ -26,7 +26,7 @@ records! {
     Run by number {
         0 number, 1 queued_at, 2 started_at, 3 input, 4 usage, 5 active_ms, 6 stop, 7 end,
         8 answered, 9 handout, 10 summary, 11 follows_loss, 12 said, 13 writing,
-        14 estimated_micros, 15 unpriced_tokens,
+        14 has_cost, 15 estimated_micros, 16 unpriced_tokens,
     }
     RunEnd { 0 at, 1 reason, 2 attempts, 3 result, 4 error }
     Handout by number {

@@ -32,7 +32,7 @@ async fn a_spent_budget_holds_new_runs_until_it_is_raised_far_enough() {
 
     // A run that has begun goes on, on another worker too.
     claim.release().await;
-    assert_eq!(worker.poll().await, [running.id.clone()]);
+    assert_eq!(worker.poll().await, [running.id.as_str()]);
     worker.claim(&running).await.complete().await;
 
     agent.api.patch("", budget(1.25, "month")).await.ok();

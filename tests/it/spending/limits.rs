@@ -93,3 +93,51 @@ async fn what_cannot_be_counted_is_said() {
     claim.post("complete", json!({ "result": "Done" })).await.ok();
     assert_eq!(warnings(&silent).await, ["limits.costUsd"]);
 }
+
+#[tokio::test]
+async fn an_estimate_outlasts_a_zero_cost_new_prices_and_the_next_attempt() {
+    let world = early_in_a_month().await;
+    let price = |usd: u32| json!({ "prices": { "*": { "input": usd, "output": usd } } });
+    let tokens = json!({ "inputTokens": 1_000_000, "costUsd": 0 });
+    let agent = world.agent().await;
+    let (session, claim) = claimed(&agent, json!({})).await;
+    for usd in [3, 1] {
+        world.admin.patch("", price(usd)).await.ok();
+        report(&claim, tokens.clone()).await;
+    }
+    claim.release().await;
+    spend(&agent.worker().await.claim(&session).await, 0.01).await;
+    total(&world).await.has(json!({ "costUsd": 4.01, "estimatedCostUsd": 4.0 }));
+}
+
+#[tokio::test]
+async fn a_parent_is_charged_its_child_s_cost_and_not_the_estimate_that_it_replaced() {
+    let world = World::start().await;
+    world.admin.patch("", json!({ "prices": { "*": { "input": 9, "output": 9 } } })).await.ok();
+    let agent = world.agent().await;
+    let (_, parent) = claimed(&agent, json!({ "limits": { "costUsd": 10 } })).await;
+    let made = parent.post("subagents", json!({ "name": "a", "prompt": "p" })).await.created();
+    let child = agent.worker().await.claim(&agent.existing(&made.id("sessionId"))).await;
+    report(&child, json!({ "inputTokens": 1_000_000 })).await;
+    spend(&child, 1.0).await;
+
+    spend(&parent, 8.0).await;
+    assert!(!is_stopping(&parent).await);
+    spend(&parent, 1.0).await;
+    assert!(is_stopping(&parent).await);
+}
+
+#[tokio::test]
+async fn a_harness_s_model_is_priced() {
+    let world = World::start().await;
+    let v1 = crate::config_api::v1(&world);
+    let model = v1.post("/models", json!({ "model_id": "p/big" })).await.created();
+    let harness = json!({ "name": "h", "system_prompt": "Help", "default_model_id": model["id"] });
+    let harness = v1.post("/harnesses", harness).await.created();
+    let agent = world.agent_with(json!({ "harnessId": harness["id"] })).await;
+    let (session, claim) = claimed(&agent, json!({})).await;
+    let prices = json!({ claim.reply["config"].id("model"): { "input": 2, "output": 2 } });
+    world.admin.patch("", json!({ "prices": prices })).await.ok();
+    report(&claim, json!({ "inputTokens": 1_000_000 })).await;
+    session.get().await.has(json!({ "estimatedCostUsd": 2.0 }));
+}

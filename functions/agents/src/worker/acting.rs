@@ -72,7 +72,9 @@ impl<'a> Act<'a> {
             let holder = draft.authorize(&self.worker.proof(claim))?;
             draft.run(&Command::Write(holder, work.clone(), usage))
         };
-        match self.engine.transact(self.plan().guarded(None), write).await {
+        let plan = self.plan().guarded(None);
+        let plan = if usage.is_some() || work.has_usage() { plan } else { plan.without_budgets() };
+        match self.engine.transact(plan, write).await {
             Err(error) if !error.is_our_fault() => self.write(claim, work, usage).await,
             outcome => outcome,
         }

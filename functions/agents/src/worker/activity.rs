@@ -25,7 +25,7 @@ pub struct NewActivity {
     kind: ActivityKind,
     message: Option<String>,
     data: Option<Value>,
-    /// Use since the last report. If it reaches the token limit, the run is asked to stop.
+    /// Use since the last report. If it reaches a limit, the run is asked to stop.
     usage: Option<Usage>,
     /// Parks the session on this `tool_call` even if its tool's policy is `auto`.
     requires_approval: Option<bool>,

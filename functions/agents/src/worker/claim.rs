@@ -56,6 +56,8 @@ pub struct Claim {
     lease_expires_at: Timestamp,
     /// How long the worker may run with no further contact.
     valid_for_seconds: u64,
+    /// Whether the run counts against a budget. If so, report usage as it comes.
+    under_budget: bool,
     session: Session,
     agent: PinnedAgent,
     /// Every layer of configuration, merged. `POST .../files` gives the files' contents.
@@ -75,6 +77,7 @@ impl Claim {
         let id = view.session.claim.as_ref().map(|claim| claim.id);
         let id = id.ok_or_else(|| Error::internal("a claimed session has no claim"))?;
         let act = Act::new(app, worker, view.session.id, None);
+        let under_budget = view.has_budget;
         // A repeat gets the same claim as it now stands, or the reason that it has died.
         let view = if view.replayed { act.held(id).await?.view } else { view };
         let mut view = resolve::resolved(app, view).await?;
@@ -87,6 +90,7 @@ impl Claim {
             lease_seconds: claim.lease_seconds,
             lease_expires_at: claim.expires_at,
             valid_for_seconds: claim.valid_for_seconds(view.as_of),
+            under_budget,
             agent: PinnedAgent { revision: view.session.revision, instructions, model },
             config: view.resolved.take(),
             session: view.into(),

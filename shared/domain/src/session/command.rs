@@ -65,10 +65,10 @@ pub enum Command {
         status: Status,
         body: Body,
     },
-    /// A subagent has used this much more.
+    /// A subagent has used this much more. Its cost falls if a lower one replaces an estimate.
     ChildSpent {
         tokens: u64,
-        micros: u64,
+        micros: i64,
     },
     /// From now on every event is published, not only those that webhooks hear of.
     Follow,
@@ -213,9 +213,9 @@ impl World {
     pub fn within(self, workspace: Option<&Workspace>, agent: Option<&Agent>) -> Self {
         let Some(workspace) = workspace else { return self };
         Self {
-            has_budget: workspace.budgets(agent).iter().any(|(_, budget)| budget.is_some()),
+            has_budget: workspace.has_budget(agent),
             budget_hold: workspace.hold(agent, self.now),
-            pricing: if workspace.prices.is_empty() { Pricing::Unpriced } else { Pricing::Unknown },
+            pricing: workspace.prices.at_first_sight(),
             ..self
         }
     }
@@ -249,6 +249,11 @@ impl Command {
 }
 
 impl Work {
+    /// Whether it has usage inside it, as a batch can.
+    pub fn has_usage(&self) -> bool {
+        matches!(self, Self::Batch(batch) if batch.activities.iter().any(|(_, usage)| usage.is_some()))
+    }
+
     pub fn validate(&self) -> Result<(), Invalid> {
         match self {
             Self::Renew(seconds) => validate_lease(*seconds),

@@ -39,7 +39,10 @@ pub struct Run {
     /// The first piece of the message that is being written.
     #[serde(default)]
     pub writing: Option<Seq>,
-    /// Its share of the session's totals of these names, until its worker reports a cost.
+    /// Whether the present attempt has reported a cost.
+    #[serde(default)]
+    pub has_cost: bool,
+    /// Until it has, its share of the session's totals of these names.
     #[serde(default)]
     pub estimated_micros: u64,
     #[serde(default)]

@@ -301,12 +301,12 @@ impl Session {
             || (cuts_off && self.has_children)
     }
 
-    /// Whether its tokens and cost count against its parent's limits, and have risen.
+    /// Whether its tokens and cost count against its parent's limits, and have changed.
     pub fn charges_parent(&self, before: &Self) -> bool {
         let (now, then) = (&self.totals, &before.totals);
         self.parent.is_some()
             && self.limits.counts_subagents()
-            && (now.tokens() > then.tokens() || now.micros() > then.micros())
+            && (now.tokens() > then.tokens() || now.micros() != then.micros())
     }
 
     /// Any other session has only the run that it holds.

@@ -92,6 +92,10 @@ impl Workspace {
         [(None, self.budget)].into_iter().chain(own).collect()
     }
 
+    pub fn has_budget(&self, agent: Option<&Agent>) -> bool {
+        self.budget.or(agent.and_then(|agent| agent.budget)).is_some()
+    }
+
     /// The standing of the agent's budget, or else of the workspace's, if that is spent.
     pub fn spent(&self, agent: Option<AgentId>, now: Timestamp) -> Option<&Standing> {
         self.standings.iter().find(|it| it.agent == agent && it.is_spent() && now < it.until)

@@ -56,6 +56,11 @@ impl Prices {
         self.0.is_empty()
     }
 
+    /// What can be said without knowing the session's model.
+    pub fn at_first_sight(&self) -> Pricing {
+        if self.0.keys().all(|model| model == ANY_MODEL) { self.of(None) } else { Pricing::Unknown }
+    }
+
     pub fn of(&self, model: Option<&str>) -> Pricing {
         let price = model.and_then(|model| self.0.get(model)).or(self.0.get(ANY_MODEL));
         price.map_or(Pricing::Unpriced, |price| Pricing::At(*price))

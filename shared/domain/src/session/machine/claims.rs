@@ -68,6 +68,7 @@ impl Change {
         let (Some(claim), Some(run)) = (&mut session.claim, &mut session.run) else { return };
         claim.deadline = session.limits.turn_seconds.map(|limit| now + seconds(limit));
         (run.answered, run.summary, run.writing) = (false, None, None);
+        (run.has_cost, run.estimated_micros, run.unpriced_tokens) = (false, 0, 0);
         run.said = run.said.filter(|_| session.has_loop);
         run.handout.iter_mut().for_each(|handout| handout.acknowledged_at = Some(now));
         if run.started_at.is_none() {

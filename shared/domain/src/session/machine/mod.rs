@@ -22,6 +22,7 @@ mod usage;
 
 use super::*;
 use crate::{
+    audit::{Action, Actor, Deeds, Entry},
     task::{TaskStatus, TaskTrigger, TriggerSet},
     time::Timestamp,
 };
@@ -41,6 +42,8 @@ pub struct Change {
     /// The task updates that the claim's holder allows, kept past the end of its claim.
     allowed: TriggerSet,
     needs_pricing: bool,
+    /// What the audit log is to say of it.
+    deeds: Deeds,
 }
 
 /// All of it is stored in one transaction, or none of it.
@@ -69,6 +72,25 @@ impl Change {
     }
 
     pub fn apply(&mut self, command: &Command) -> Result<(), Refusal> {
+        let deeds = Deeds::of(command, &self.session);
+        let before = (!deeds.is_empty()).then(|| self.session.clone());
+        self.carry_out(command)?;
+        if before.is_some_and(|before| before != self.session) {
+            self.deeds.extend(deeds);
+        }
+        Ok(())
+    }
+
+    /// For something that is stored with the change, and is no command.
+    pub fn note_deed(&mut self, action: Action) {
+        self.deeds.add(action, None);
+    }
+
+    pub fn audit_entries(&self, actor: &Actor) -> Vec<Entry> {
+        self.deeds.clone().entries(actor, &self.session, self.world.now)
+    }
+
+    fn carry_out(&mut self, command: &Command) -> Result<(), Refusal> {
         command.validate()?;
         let was_full = self.session.head >= MAX_EVENTS;
         let first = self.events.len();
@@ -165,6 +187,7 @@ impl Change {
             runs: Vec::new(),
             trigger: None,
             needs_pricing: false,
+            deeds: Deeds::default(),
             logged: Some(session.status),
             logged_phase: session.claim.as_ref().map(|claim| claim.phase),
             allowed: session.claim.as_ref().map_or(TriggerSet::ALL, |claim| claim.triggers),

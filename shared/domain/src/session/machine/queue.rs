@@ -70,6 +70,7 @@ impl Change {
             follows_loss: was_cut || changed_hands,
             said: None,
             writing: None,
+            has_cost: false,
             estimated_micros: 0,
             unpriced_tokens: 0,
         };
@@ -91,10 +92,10 @@ impl Change {
     /// The limit that allows no further run, if there is one.
     pub(super) fn spent_limit(&self) -> Option<YieldReason> {
         let Session { limits, totals, budget_cents, .. } = &self.session;
-        let cents = totals.usage.cost_usd.unwrap_or(0.0) * 100.0;
         if limits.tokens.is_some_and(|limit| totals.tokens() >= limit)
             || limits.is_cost_reached(totals)
-            || budget_cents.is_some_and(|budget| cents >= budget as f64)
+            || budget_cents
+                .is_some_and(|budget| totals.own_micros() >= budget.saturating_mul(10_000))
         {
             return Some(YieldReason::BudgetExceeded);
         }

@@ -124,8 +124,9 @@ impl Change {
         let session = &self.session;
         let Some(run) = session.run.as_ref().filter(|run| run.started_at.is_some()) else { return };
         let tokens = session.limits.tokens.is_some() && run.usage.is_none();
-        let cost =
-            session.budget_cents.is_some() && run.usage.is_none_or(|it| it.cost_usd.is_none());
+        let cost = session.budget_cents.is_some()
+            && run.estimated_micros == 0
+            && run.usage.is_none_or(|it| it.cost_usd.is_none());
         if session.limits.cost_usd.is_some() && run.usage.is_none() {
             self.warn(
                 "limits.costUsd",

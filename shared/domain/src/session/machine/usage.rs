@@ -18,18 +18,23 @@ impl Change {
         self.world.has_budget
     }
 
-    /// Agents report cost and tokens at different times. So a run's tokens are priced only until
-    /// it reports a cost, which then takes the estimate's place.
+    /// Agents report cost and tokens at different times. So an attempt's tokens are priced only
+    /// until it reports a cost, which then takes the estimate's place. Some say zero for "unknown".
     pub(super) fn count(&mut self, usage: &Usage) {
         let Session { run: Some(run), totals, limits, .. } = &mut self.session else { return };
         totals.runs_reported += u32::from(run.usage.is_none());
         totals.usage.add(usage);
-        let used = run.usage.get_or_insert_default();
-        used.add(usage);
+        run.usage.get_or_insert_default().add(usage);
+        run.has_cost |= usage.cost_usd.is_some_and(|usd| usd > 0.0);
         let (estimate, unpriced) = match self.world.pricing {
-            _ if used.cost_usd.is_some() || used.tokens() == 0 => (0, 0),
-            Pricing::At(price) => (price.of(used), 0),
-            Pricing::Unpriced => (0, used.tokens()),
+            _ if run.has_cost => (0, 0),
+            _ if usage.tokens() == 0 => return,
+            Pricing::At(price) => {
+                (run.estimated_micros.saturating_add(price.of(usage)), run.unpriced_tokens)
+            }
+            Pricing::Unpriced => {
+                (run.estimated_micros, run.unpriced_tokens.saturating_add(usage.tokens()))
+            }
             Pricing::Unknown => {
                 self.needs_pricing = true;
                 return;
@@ -44,15 +49,15 @@ impl Change {
         }
     }
 
-    pub(super) fn count_child(&mut self, tokens: u64, micros: u64) {
+    pub(super) fn count_child(&mut self, tokens: u64, micros: i64) {
         let totals = &mut self.session.totals;
         totals.delegated = totals.delegated.saturating_add(tokens);
-        totals.delegated_micros = totals.delegated_micros.saturating_add(micros);
+        totals.delegated_micros = totals.delegated_micros.saturating_add_signed(micros);
         self.stop_if_over_budget();
     }
 }
 
-/// Sets a run's `share` of a `total`.
+/// Sets an attempt's `share` of a `total`.
 fn replace(total: &mut u64, share: &mut u64, new: u64) {
     *total = total.saturating_sub(*share).saturating_add(new);
     *share = new;
