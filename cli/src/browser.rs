@@ -19,18 +19,20 @@ pub fn open(address: &str) {
 }
 
 /// Serves `pages`, and returns the query of the first request to `/callback` that has `state`.
+/// Any other is told that it is not the `awaited` one.
 pub async fn callback(
     listener: TcpListener,
     pages: Router,
     state: String,
+    awaited: &'static str,
 ) -> anyhow::Result<HashMap<String, String>> {
     let (arrived, mut answers) = mpsc::channel(1);
     let receive = get(async move |Query(answer): Query<HashMap<String, String>>| {
         if answer.get("state") != Some(&state) {
-            return "This is not the answer that Leasehold is waiting for.";
+            return format!("This is not the {awaited} that Leasehold is waiting for.");
         }
         let _ = arrived.try_send(answer);
-        "You can close this page and go back to the terminal."
+        "You can close this page and go back to the terminal.".into()
     });
     tokio::spawn(axum::serve(listener, pages.route("/callback", receive)).into_future());
     answers.recv().await.context("the callback stopped")

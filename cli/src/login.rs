@@ -88,7 +88,7 @@ pub async fn run(args: Args) -> anyhow::Result<()> {
 }
 
 async fn callback(listener: TcpListener, state: String) -> anyhow::Result<String> {
-    let mut answer = browser::callback(listener, Router::new(), state).await?;
+    let mut answer = browser::callback(listener, Router::new(), state, "sign-in").await?;
     match answer.remove("code") {
         Some(code) => Ok(code),
         None => bail!(

@@ -56,7 +56,7 @@ def cli(begin_login, tmp_path):
 
 def test_login_uses_pkce_and_later_commands_need_no_flags(begin_login, front, agent, saved, tmp_path):
     process, address = begin_login()
-    assert "not the answer" in browse(address.params["redirect_uri"], code="stray", state="another").text
+    assert "not the sign-in" in browse(address.params["redirect_uri"], code="stray", state="another").text
     assert "close this page" in browse(address).text
 
     assert process.wait() == 0, process.stderr

@@ -88,7 +88,8 @@ impl Args {
         }
 
         let pages = Router::new().route(&path, get(Html(form(&action, &manifest))));
-        let answer = tokio::time::timeout(PATIENCE, browser::callback(listener, pages, state));
+        let answer =
+            tokio::time::timeout(PATIENCE, browser::callback(listener, pages, state, "answer"));
         let code = answer
             .await
             .context("no app was made")??
