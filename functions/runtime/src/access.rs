@@ -86,8 +86,7 @@ impl Runner {
 
     /// Any worker of the environment may look, since a former owner must learn that it is one.
     pub fn target(&self, session: SessionId) -> Target {
-        Target::in_environment(self.caller.workspace, self.environment, session)
-            .by(self.caller.actor())
+        self.caller.target_in(self.environment, session)
     }
 
     pub fn proof(&self) -> Proof {

@@ -71,6 +71,11 @@ impl Caller {
         Target::seen_by(self.workspace, session, self.viewer()).under(agent).by(self.actor())
     }
 
+    /// A session as this caller names it in an environment's queue.
+    pub fn target_in(&self, environment: EnvironmentId, session: SessionId) -> Target {
+        Target::in_environment(self.workspace, environment, session).by(self.actor())
+    }
+
     pub fn actor(&self) -> Actor {
         match &self.principal {
             Principal::User(id, _) => Actor::new(ActorKind::User, id),

@@ -88,7 +88,7 @@ impl<'a> Plan<'a> {
         Self { will_log: true, ..self }
     }
 
-    /// Spares the read of the workspace. It is for a holder's write that has no usage and ends
+    /// Spares the read of the workspace. It is for a holder's request that has no usage and ends
     /// nothing, which no budget bears on.
     pub fn without_budgets(self) -> Self {
         Self { reads_budgets: false, ..self }

@@ -70,7 +70,8 @@ impl Engine {
         guard: Option<&dyn Guard>,
         proof: &Proof,
     ) -> Result<Held> {
-        let fetched = self.fetch(&Plan::on(target.clone()).guarded(guard)).await?;
+        let fetched =
+            self.fetch(&Plan::on(target.clone()).guarded(guard).without_budgets()).await?;
         let draft = self.load(target, fetched).await?;
         let holder = draft.authorize(proof)?;
         Ok(Held { view: self.configured(draft.session().clone()).await?, holder })

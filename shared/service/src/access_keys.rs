@@ -13,7 +13,6 @@ use leasehold_store::{Idempotency, Store, creating, keys};
 
 use crate::{agents, environments};
 
-#[derive(Debug, Clone, Default)]
 pub struct Terms {
     pub name: Option<String>,
     pub expires_at: Option<Timestamp>,

@@ -31,7 +31,6 @@ pub struct Report {
     pub lines: Vec<Line>,
 }
 
-#[derive(Default)]
 pub struct Line {
     pub day: Option<NaiveDate>,
     pub agent: Option<AgentId>,

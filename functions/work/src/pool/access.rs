@@ -78,10 +78,7 @@ impl WorkCaller {
             return Err(Error::not_found(Missing::Session));
         }
         Ok(match self.own_environment() {
-            Some(environment) => {
-                Target::in_environment(self.caller.workspace, environment, session)
-                    .by(self.caller.actor())
-            }
+            Some(environment) => self.caller.target_in(environment, session),
             None => self.caller.target(None, session),
         })
     }
@@ -106,8 +103,7 @@ impl Pool {
         if self.who.item.is_some_and(|own| (own.session, own.run) != (id.session, id.run)) {
             return Err(Error::not_found("work item"));
         }
-        Ok(Target::in_environment(self.workspace(), self.environment, id.session)
-            .by(self.who.caller.actor()))
+        Ok(self.who.caller.target_in(self.environment, id.session))
     }
 
     pub fn sender(&self, id: WorkId) -> Sender {

@@ -10,7 +10,7 @@ use crate::{
     limits::{self, Invalid},
 };
 
-/// They are part of the workspace's item, which every change of a session reads.
+/// They are part of the workspace's item, which most changes of a session read.
 const MOST_PRICES: usize = 30;
 const ANY_MODEL: &str = "*";
 
