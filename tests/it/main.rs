@@ -12,6 +12,7 @@ mod dashboard;
 mod doorbell;
 mod durable_api;
 mod environment_workers;
+mod fairness;
 mod fates;
 mod folders;
 mod gateway_routes;

@@ -64,6 +64,12 @@ pub struct NewSession {
     /// How many with that key may run at once [default: 1]
     #[arg(long, value_name = "N", help_heading = "Scheduling")]
     concurrency_limit: Option<u16>,
+    /// Keys share the workers, so that no one's backlog holds up the others
+    #[arg(long, value_name = "KEY", help_heading = "Scheduling")]
+    fairness_key: Option<String>,
+    /// That key's share, from 0.001 to 1000 [default: 1]
+    #[arg(long, value_name = "N", help_heading = "Scheduling")]
+    fairness_weight: Option<serde_json::Number>,
     /// End an attempt after this long
     #[arg(long, value_name = "SPAN", value_parser = input::span, help_heading = "Scheduling")]
     max_run_seconds: Option<Duration>,
@@ -89,6 +95,8 @@ impl NewSession {
             "dependsOn": Some(self.depends_on).filter(|ids| !ids.is_empty()),
             "concurrencyKey": self.concurrency_key,
             "concurrencyLimit": self.concurrency_limit,
+            "fairnessKey": self.fairness_key,
+            "fairnessWeight": self.fairness_weight,
             "maxRunSeconds": self.max_run_seconds.map(|span| span.as_secs()),
         })))
     }

@@ -5,7 +5,7 @@ use serde_json::json;
 use super::{Context, find_agent, new_session::NewSession};
 
 /// The flags that describe a new session.
-const NOT_FOR_A_MESSAGE: [&str; 16] = [
+const NOT_FOR_A_MESSAGE: [&str; 18] = [
     "instructions",
     "context",
     "context_file",
@@ -21,6 +21,8 @@ const NOT_FOR_A_MESSAGE: [&str; 16] = [
     "depends_on",
     "concurrency_key",
     "concurrency_limit",
+    "fairness_key",
+    "fairness_weight",
     "max_run_seconds",
 ];
 

@@ -14,7 +14,11 @@ use leasehold_domain::{
 };
 use leasehold_engine::{Draft, Plan};
 use leasehold_http::App;
-use leasehold_store::{Fetched, Hit, PageRequest, RawKey, Record, Transaction, keys, retrying};
+use leasehold_store::{
+    Fetched, Hit, PageRequest, RawKey, Record, Transaction,
+    keys::{self, Spot},
+    retrying,
+};
 
 /// Asks the timers function to look at a session's launch, whether or not it has one.
 pub async fn nudge(app: &App, workspace: WorkspaceId, session: SessionId) {
@@ -53,7 +57,9 @@ pub async fn attend(app: &App, workspace: WorkspaceId, id: SessionId) -> Result<
         (None, _) => return Ok(()),
     };
     let (mut news, line) = join!(look(app, &launch), line(app, &launch.launcher));
-    let mut round = Round { app, launch, is_new, has_session: session.is_some(), line: line? };
+    let line = line?;
+    let standing = standing(app, &launch, &line).await?;
+    let mut round = Round { app, launch, is_new, has_session: session.is_some(), line, standing };
     let mut has_changed = false;
     let last = loop {
         let Some(done) = round.commit(news.as_ref()).await? else { return Ok(()) };
@@ -102,8 +108,23 @@ fn cap(app: &App, name: &str) -> u32 {
 /// As many may still show as waiting as have just been given a slot.
 async fn line(app: &App, name: &str) -> Result<Vec<Waiter>> {
     let page = PageRequest::first(2 * cap(app, name) as usize);
-    let hits = app.store().hits(&keys::line(name), &page, None).await?;
-    Ok(hits.items.into_iter().filter_map(Hit::into_waiter).collect())
+    let range = keys::line(name);
+    let head = app.store().hits(&range, &page, None).await?.items;
+    let hits = app.in_turn(&range, head, page.limit, None).await?;
+    Ok(hits.into_iter().filter_map(Hit::into_waiter).collect())
+}
+
+/// The launch's spot in the line and the lowest pass there, if a fairness key is involved.
+async fn standing(
+    app: &App,
+    launch: &Launch,
+    line: &[Waiter],
+) -> Result<Option<(Spot, Option<u64>)>> {
+    let mut places = line.iter().map(|waiter| &waiter.place).chain([&launch.place]);
+    let has_keys = places.any(|place| keys::place(place).is_some_and(|it| it.is_keyed()));
+    let Some(spot) = keys::launch_spot(launch).filter(|_| has_keys) else { return Ok(None) };
+    let lowest_pass = app.store().lowest_pass(&spot.line).await?;
+    Ok(Some((spot, lowest_pass)))
 }
 
 /// Whether a connected worker might take the session. An environment's need not register.
@@ -135,6 +156,7 @@ struct Round<'a> {
     is_new: bool,
     has_session: bool,
     line: Vec<Waiter>,
+    standing: Option<(Spot, Option<u64>)>,
 }
 
 struct Done {
@@ -144,12 +166,12 @@ struct Done {
 }
 
 impl Round<'_> {
-    /// Stores the launch, its slot and the session's events together. `None` if another has taken
+    /// Stores the launch, its slot, its share and the session's events together. `None` if another has taken
     /// the launch away meanwhile.
     async fn commit(&self, news: Option<&(WorkerId, News)>) -> Result<Option<Done>> {
         let Launch { workspace, session, .. } = self.launch;
-        let own = self.launch.key().raw();
-        let fleet = keys::fleet(&self.launch.launcher).raw();
+        let mut wanted = vec![self.launch.key().raw(), keys::fleet(&self.launch.launcher).raw()];
+        wanted.extend(self.standing.iter().flat_map(|(spot, _)| spot.wanted()));
         let done = Mutex::new(None);
         let decide = |draft: &mut Draft| {
             let session = Some(draft.session().clone()).filter(|session| !session.deleted);
@@ -160,12 +182,12 @@ impl Round<'_> {
             session.and(commands).iter().flatten().try_for_each(|command| draft.run(command))
         };
         let plan = Plan::on(Target::system(workspace, session));
-        let plan = plan.reading(own.clone()).reading(fleet.clone());
+        let plan = wanted.iter().cloned().fold(plan, Plan::reading);
         if self.has_session && if_found(self.app.transact(plan, decide).await)?.is_some() {
             return Ok(done.into_inner().unwrap_or_else(PoisonError::into_inner));
         }
         retrying(|| async {
-            let fetched = self.app.store().fetch(vec![own.clone(), fleet.clone()]).await?;
+            let fetched = self.app.store().fetch(wanted.clone()).await?;
             let mut transaction = Transaction::default();
             let decided = self.decide(&fetched, &mut transaction, None, news)?;
             self.app.store().commit(&transaction).await?;
@@ -210,6 +232,10 @@ impl Round<'_> {
             _ => _ = transaction.save(&launch, stored.as_ref())?,
         }
         let has_changed = !transaction.is_empty();
+        let made = launch.move_from(stored.as_deref());
+        if let Some(((spot, lowest_pass), made)) = self.standing.as_ref().zip(made) {
+            transaction.follow((spot, made), *lowest_pass, fetched, self.app.now())?;
+        }
         let mut fleet = before.clone();
         fleet.follow(&launch);
         if has_changed && (fleet != before || launch.stage == Stage::Over) {

@@ -13,7 +13,7 @@ use leasehold_http::App;
 use leasehold_service::{agents, environments};
 use leasehold_store::{
     Page, PageRequest,
-    keys::{self, Rank, Selection},
+    keys::{self, Selection},
 };
 
 const COUNTED: usize = 1000;
@@ -119,7 +119,7 @@ async fn queue(app: &App, user: &User, name: String, lane: Lane) -> Result<Queue
         .await?;
     let oldest = match hits.next {
         Some(_) => app.oldest_queued(user.workspace, lane).await?,
-        None => hits.items.iter().filter_map(|hit| Some(Rank::of(&hit.sort)?.queued_at)).min(),
+        None => hits.items.iter().filter_map(|hit| Some(keys::place(&hit.sort)?.queued_at)).min(),
     };
     Ok(Queue { name, lane, depth: Count::from(&hits), oldest })
 }

@@ -13,6 +13,7 @@ pub mod dialect;
 pub mod doorbell;
 pub mod environment;
 mod error;
+pub mod fairness;
 pub mod folder;
 pub mod github;
 pub mod id;

@@ -31,6 +31,9 @@ pub struct Workspace {
     pub unsynced: BTreeSet<Option<AgentId>>,
     #[serde(default, skip_serializing_if = "Option::is_none")]
     pub sync_at: Option<Timestamp>,
+    /// Whether a session has ever had a fairness key. Until then no claim looks for shares.
+    #[serde(default, skip_serializing_if = "std::ops::Not::not")]
+    pub has_fairness_keys: bool,
 }
 
 impl Workspace {
@@ -45,6 +48,7 @@ impl Workspace {
             standings: Vec::new(),
             unsynced: BTreeSet::new(),
             sync_at: None,
+            has_fairness_keys: false,
         }
     }
 

@@ -142,7 +142,7 @@ impl Engine {
         Ok(Some((receipt.result::<FirstResult>()?.session.id, once.is_for(&receipt))))
     }
 
-    /// Stores the session with its events, runs, slot, counts, tally, task and receipt.
+    /// Stores the session with its events, runs, slot, counts, shares, tally, task and receipt.
     async fn write(
         &self,
         draft: Draft,
@@ -167,6 +167,8 @@ impl Engine {
         transaction.save(&session, stored.as_ref())?;
         transaction.count(before.as_ref(), &session);
         stage_slots(&mut transaction, before.as_ref(), &session, &fetched)?;
+        let shares = self.stage_shares(&mut transaction, (before.as_ref(), &session), &fetched);
+        Box::pin(shares).await?;
         let tally = self.stage_tally(&mut transaction, (before.as_ref(), &session), &fetched);
         let moves_budget = Box::pin(tally).await?.micros != 0 && has_budget;
         let environment = session.environment();

@@ -8,7 +8,7 @@ use std::time::Duration;
 use futures::{StreamExt, TryStreamExt, stream};
 use leasehold_domain::{Error, ErrorKind, Result, id::*, if_found, session::*};
 use leasehold_store::{
-    PageRequest, Range,
+    Hit, PageRequest, Range,
     keys::{self, Gate, Rank},
 };
 use tokio::time::Instant;
@@ -104,7 +104,8 @@ impl Engine {
     }
 
     /// Wakes as many of a key's waiters as there are free slots, in each lane: a lane that has
-    /// no workers must not keep a slot from the others. It takes one query a lane.
+    /// no workers must not keep a slot from the others. Without fairness keys it takes
+    /// one query a lane.
     async fn wake_up_to(
         &self,
         workspace: WorkspaceId,
@@ -117,7 +118,8 @@ impl Engine {
         while let Some(range) = rest.take() {
             let page = self.store.hits(&range, &PageRequest::first(free + 50), None).await?;
             for lane in page.items.chunk_by(|a, b| a.lane_at_gate() == b.lane_at_gate()) {
-                first.extend(lane.iter().take(free).filter_map(|hit| hit.session()));
+                let next = self.in_turn(&range, lane.to_vec(), free, None).await?;
+                first.extend(next.iter().filter_map(Hit::session));
             }
             let last = page.items.last().filter(|_| page.next.is_some());
             rest = last.map(|last| keys::waiters_after(workspace, Gate::Slots(key), last));

@@ -6,7 +6,7 @@ use std::{
     time::Duration,
 };
 
-use futures::future::try_join_all;
+use futures::{future::try_join_all, try_join};
 use leasehold_domain::{
     Error, ErrorKind, Missing, Result,
     id::{AgentId, Digest, SessionId, WorkerId, WorkspaceId},
@@ -14,7 +14,7 @@ use leasehold_domain::{
     time::Timestamp,
 };
 use leasehold_store::{
-    Cache, Hit, Once, Page, PageRequest, Stored,
+    Cache, Hit, Once, Page, PageRequest, Record, Stored,
     keys::{self, Rank},
 };
 use rand::seq::SliceRandom;
@@ -33,6 +33,8 @@ const WIDEST_SPREAD: usize = 256;
 const SPREAD_KEPT: Duration = Duration::from_secs(5);
 /// The index is read again after this many candidates turned out to be taken.
 const TRIES_PER_READ: usize = 4;
+/// Of the sessions with a fairness key, the oldest wait is looked for among this many.
+const OLDEST_KEYED: usize = 25;
 /// With a long poll's 20 s, this stays within the gateway's 30.
 const SEARCH_BUDGET: Duration = Duration::from_secs(8);
 
@@ -82,6 +84,11 @@ impl Search {
         }
     }
 
+    fn is_open(&self, sort: &str) -> bool {
+        Rank::of(sort).is_some_and(|rank| !self.seen.contains(&rank.place.session))
+            && self.full_key(sort).is_none()
+    }
+
     fn full_key(&self, sort: &str) -> Option<Digest> {
         let label = Rank::of(sort)?.label;
         self.full_keys.iter().find(|(full, _)| full == label).map(|(_, key)| *key)
@@ -105,13 +112,9 @@ impl Engine {
         self.store.hits(&keys::lane(workspace, lane, self.now()), &page, None).await.ok()
     }
 
-    /// Up to `wanted` unseen sessions that look claimable, best first, with their sort values.
+    /// Up to `wanted` unseen sessions that look claimable, best first.
     /// Sessions whose check is due are checked on the way: that is how a poll finds an expiry.
-    async fn candidates(
-        &self,
-        search: &mut Search,
-        wanted: usize,
-    ) -> Result<Vec<(String, SessionId)>> {
+    async fn candidates(&self, search: &mut Search, wanted: usize) -> Result<Vec<Hit<Session>>> {
         let range = keys::lane(search.workspace, search.lane, self.now());
         let mut found = Vec::new();
         let mut request = PageRequest::first(wanted);
@@ -131,21 +134,21 @@ impl Engine {
                 match (Rank::of(&hit.sort), search.full_key(&hit.sort)) {
                     (None, _) => due.push(id),
                     (_, Some(key)) => self.ask_to_park(search, key).await,
-                    _ => found.push((hit.sort, id)),
+                    _ => found.push(hit),
                 }
             }
             for session in self.check_each(search.workspace, due).await? {
                 if session.status.is_claimable() {
-                    found.push((keys::rank(&session), session.id));
+                    found.push(Hit { key: session.key(), sort: keys::rank(&session) });
                 } else {
                     search.seen.insert(session.id);
                 }
             }
             if !found.is_empty() || page.next.is_none() {
-                found.sort();
-                found.dedup();
-                found.truncate(wanted);
-                return Ok(found);
+                found.sort_by(|a, b| a.sort.cmp(&b.sort));
+                found.dedup_by(|a, b| a.sort == b.sort);
+                let is_open = |sort: &str| search.is_open(sort);
+                return self.in_turn(&range, found, wanted, Some(&is_open)).await;
             }
             request = PageRequest { limit: (request.limit * 16).min(4096), cursor: page.next };
         }
@@ -166,7 +169,7 @@ impl Engine {
         let mut claimable = Vec::new();
         while claimable.len() < limit {
             let found = self.candidates(&mut search, limit - claimable.len()).await?;
-            let ids: Vec<_> = found.into_iter().map(|(_, id)| id).collect();
+            let ids: Vec<_> = found.iter().filter_map(Hit::session).collect();
             if ids.is_empty() {
                 break;
             }
@@ -193,8 +196,7 @@ impl Engine {
             // Needing another round means that others got there first, whether or not a write was lost.
             own_spread = (own_spread.max(TRIES_PER_READ) * 4).min(WIDEST_SPREAD);
             let mut candidates = self.candidates(&mut search, spread.max(TRIES_PER_READ)).await?;
-            let priority =
-                |(sort, _): &(String, SessionId)| Rank::of(sort).map(|rank| rank.priority);
+            let priority = |hit: &Hit<Session>| Rank::of(&hit.sort).map(|rank| rank.place.priority);
             let Some(best) = candidates.first().map(priority) else { return Ok(None) };
             // Racing workers spread out, but never past a session of a better priority.
             let equals = candidates
@@ -203,8 +205,8 @@ impl Engine {
                 .take_while(|candidate| priority(candidate) == best)
                 .count();
             candidates[..equals].shuffle(&mut rand::rng());
-            for (sort, id) in candidates.into_iter().take(TRIES_PER_READ) {
-                if search.full_key(&sort).is_none() {
+            for hit in candidates.into_iter().take(TRIES_PER_READ) {
+                if let Some(id) = hit.session().filter(|_| search.is_open(&hit.sort)) {
                     search.seen.insert(id);
                     if let Some(view) = self.take_one(taker, id, &mut search).await? {
                         return Ok(Some(view));
@@ -256,7 +258,8 @@ impl Engine {
         Ok(None)
     }
 
-    /// A lane is ordered by priority first, so the oldest is the head of one of five stretches.
+    /// The oldest is the head of one of five priorities, or has a fairness key. Those are listed
+    /// by creation, and a conversation's run is younger than it, so a few are read.
     pub async fn oldest_queued(
         &self,
         workspace: WorkspaceId,
@@ -267,11 +270,14 @@ impl Engine {
                 .hits(&keys::queued_in(workspace, lane, priority), &PageRequest::first(1), None)
                 .await
         };
-        let heads = try_join_all((1..=5).map(head)).await?;
-        Ok(heads
-            .iter()
-            .filter_map(|page| Some(Rank::of(&page.items.first()?.sort)?.queued_at))
-            .min())
+        let keyed = keys::queued_with_keys(workspace, lane);
+        let page = PageRequest::first(OLDEST_KEYED);
+        let (heads, keyed) =
+            try_join!(try_join_all((1..=5).map(head)), self.store.list(&keyed, &page))?;
+        let heads = heads.iter().filter_map(|page| keys::place(&page.items.first()?.sort));
+        let keyed = keyed.items.iter().filter(|session| session.status.is_claimable());
+        let keyed = keyed.filter_map(|session| Some(session.run.as_ref()?.queued_at));
+        Ok(heads.map(|place| place.queued_at).chain(keyed).min())
     }
 }
 

@@ -8,7 +8,7 @@
 //! | `transact` | The way in |
 //! | `gates`, `family` | What one session's change means for others |
 //! | `commit` | Load, decide, commit, retry and announce |
-//! | `load`, `create`, `listeners`, `tasks`, `spending` | The parts of that |
+//! | `load`, `create`, `listeners`, `tasks`, `spending`, `shares` | The parts of that |
 //! | `resolve`, `views` | A session with its texts and its configuration |
 //! | `plan`, `log`, `liveness`, `credentials`, `bus`, `queues`, `doorbell`, `metrics` | What those stand on |
 
@@ -31,6 +31,7 @@ mod polling;
 mod purge;
 mod queues;
 mod resolve;
+mod shares;
 mod spending;
 mod tasks;
 mod transact;

@@ -26,6 +26,7 @@ mod records;
 pub mod schema;
 mod seats;
 mod session_record;
+mod shares;
 mod write;
 
 use std::sync::Arc;

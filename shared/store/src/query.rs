@@ -47,6 +47,10 @@ impl<T> Range<T> {
         Self { high, ..self }
     }
 
+    pub(crate) fn partition(&self) -> &str {
+        &self.partition
+    }
+
     pub fn untyped(self) -> Range<()> {
         let Self { index, partition, low, high, descending, .. } = self;
         Range { index, partition, low, high, descending, of: PhantomData }
@@ -108,7 +112,7 @@ impl<T> Page<T> {
 }
 
 /// An index entry. It may be out of date, so it is only a candidate.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Hit<T> {
     pub key: Key<T>,
     pub sort: String,

@@ -61,7 +61,7 @@ impl RawKey {
 }
 
 /// The key of a `T`.
-#[derive(Debug)]
+#[derive(Debug, Clone)]
 pub struct Key<T>(RawKey, PhantomData<fn() -> T>);
 
 impl<T> Key<T> {

@@ -19,6 +19,9 @@ pub(crate) const SEEN: &str = "cs";
 pub(crate) const SILENT_AT: &str = "cq";
 pub(crate) const SILENCE_MS: &str = "cw";
 pub(crate) const DEADLINE: &str = "cd";
+// A fairness key's share.
+pub(crate) const WAITING: &str = "qw";
+pub(crate) const PASS: &str = "qp";
 
 /// A sparse global index that projects keys only, so that a write which moves no key costs it
 /// nothing. CloudFormation adds only one index per deploy: reuse these before adding another.
@@ -45,5 +48,6 @@ pub const INDEXES: [Index; 6] = [WORK, DUE, LIST, GROUP, STATE, HOLDER];
 pub(crate) fn is_known(name: &str) -> bool {
     [PARTITION, SORT, TTL, FORMAT_VERSION, VERSION, DATA, CHUNKS].contains(&name)
         || [HELD_BY, EXPIRES, LEASE_MS, SEEN, SILENT_AT, SILENCE_MS, DEADLINE].contains(&name)
+        || [WAITING, PASS].contains(&name)
         || INDEXES.iter().any(|index| [index.partition, index.sort].contains(&name))
 }

@@ -4,7 +4,9 @@
 //! older items have its default. A number is never used again. A variant is stored by name: an
 //! earlier release cannot read an item that has a new one.
 
-use leasehold_domain::{id::*, launch::Delay, session::*, task::TriggerSet, time::Timestamp};
+use leasehold_domain::{
+    fairness::Fairness, id::*, launch::Delay, session::*, task::TriggerSet, time::Timestamp,
+};
 
 use crate::{Error, codec::corrupt, packed::*};
 
@@ -37,7 +39,9 @@ records! {
     Wait { 0 id, 1 name, 2 until }
     Scheduling {
         0 priority, 1 not_before, 2 retry_at, 3 start_by, 4 concurrency, 5 has_dependencies,
+        6 fairness,
     }
+    Fairness { 0 key, 1 stride }
     Concurrency { 0 key, 1 limit }
     Limits { 0 tokens, 1 turn_seconds, 2 turns, 3 cost_usd }
     Totals {

@@ -37,6 +37,12 @@ enum Action {
     Check(RawKey),
     /// Adds to counters, each an attribute of its own.
     Add(RawKey, Vec<(String, i64)>),
+    Update {
+        key: RawKey,
+        expression: String,
+        condition: String,
+        values: Item,
+    },
 }
 
 #[derive(Debug)]
@@ -133,6 +139,20 @@ impl Transaction {
     pub(crate) fn add_to(&mut self, key: RawKey, amounts: &[(&str, i64)]) {
         let amounts = amounts.iter().map(|(name, amount)| ((*name).into(), *amount)).collect();
         self.actions.push((Action::Add(key, amounts), Condition::None));
+    }
+
+    /// Adds to and sets some of a record's attributes, and gives it a new version. `set` is empty,
+    /// or begins with a comma.
+    pub(crate) fn update_if(
+        &mut self,
+        key: RawKey,
+        (add, set): (&str, &str),
+        condition: String,
+        mut values: Item,
+    ) {
+        values.insert(":version".into(), self.version.to_value());
+        let expression = format!("ADD {add} SET {} = :version{set}", schema::VERSION);
+        self.actions.push((Action::Update { key, expression, condition, values }, Condition::None));
     }
 
     fn add<T: Record>(
@@ -354,6 +374,15 @@ impl Store {
                         .build()?,
                 )
             }
+            Action::Update { key, expression, condition, values } => item.update(
+                Update::builder()
+                    .table_name(&self.table)
+                    .set_key(Some(key.to_item()))
+                    .update_expression(expression)
+                    .condition_expression(condition)
+                    .set_expression_attribute_values(Some(values.clone()))
+                    .build()?,
+            ),
             Action::Check(key) => item.condition_check(conditional!(
                 ConditionCheck::builder().set_key(Some(key.to_item()))
             )),

@@ -29,6 +29,38 @@ async fn sessions_over_the_cap_wait_in_order_whatever_their_agent() {
 }
 
 #[tokio::test(flavor = "multi_thread")]
+async fn fairness_keys_share_the_slots_whatever_their_agents() {
+    let rig = Rig::with(&[("default", 1)]).await;
+    let mut running = rig.agent().await.session().await;
+    rig.task(&running).await;
+    let mut line = Vec::new();
+    for (name, count, fields) in [
+        ("a", 6, json!({ "fairnessKey": "a", "fairnessWeight": 2 })),
+        ("-", 3, json!({})),
+        ("b", 3, json!({ "fairnessKey": "b" })),
+    ] {
+        for number in 0..count {
+            let session = rig.agent().await.session_with(fields.clone()).await;
+            rig.shows(&session, "pendingReason", "launcher_limit").await;
+            line.push((format!("{name}{number}"), session));
+        }
+    }
+
+    let mut order = Vec::new();
+    while !line.is_empty() {
+        rig.worker(&running).await.claim(&running).await.complete().await;
+        rig.end(&running, exited(0)).await;
+        let is_running = |(_, session): &(String, Session)| rig.running(session).is_some();
+        let next = rig.until("the next", 1, async || line.iter().position(is_running)).await;
+        let (name, session) = line.remove(next);
+        order.push(name);
+        running = session;
+    }
+    assert_eq!(order.join(" "), "a0 -0 a1 b0 a2 -1 a3 b1 a4 -2 a5 b2");
+    assert_eq!(rig.ecs.cluster().most_at_once, 1);
+}
+
+#[tokio::test(flavor = "multi_thread")]
 async fn an_idle_worker_takes_the_next_turn_gives_way_and_is_launched_again() {
     let rig = Rig::with(&[("default", 1)]).await;
     let agent = rig.agent().await;

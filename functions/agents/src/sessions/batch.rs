@@ -24,6 +24,8 @@ use super::NewSession;
 
 const MOST_SESSIONS: usize = 100;
 const AT_ONCE: usize = 16;
+/// A key's sessions all write its share, and DynamoDB cancels transactions that overlap on an item.
+const AT_ONCE_WITH_KEYS: usize = 4;
 /// No session is begun after this long, so that the results are not lost to the gateway's 30 s.
 const BUDGET: Duration = Duration::from_secs(15);
 
@@ -61,6 +63,8 @@ pub async fn create(
     // The whole has a receipt too, so that a key which is reused creates nothing.
     let nothing_yet = || async { Ok((Transaction::default(), ())) };
     app.store().commit_once(caller.once(key), nothing_yet).await?;
+    let has_keys = batch.sessions.iter().any(NewSession::has_fairness_key);
+    let at_once = if has_keys { AT_ONCE_WITH_KEYS } else { AT_ONCE };
     let until = Instant::now() + BUDGET;
     let app = &app;
     let caller = &caller;
@@ -78,7 +82,7 @@ pub async fn create(
             Ok(app.transact(plan, |_| Ok(())).await?.session)
         }
     });
-    let results = creates.buffered(AT_ONCE).map(|outcome| match outcome {
+    let results = creates.buffered(at_once).map(|outcome| match outcome {
         Ok(session) => SessionBatchResult {
             session_id: Some(session.id),
             status: Some(session.status),

@@ -73,12 +73,21 @@ pub struct NewSession {
     concurrency_key: Option<String>,
     #[schema(minimum = 1, maximum = 1000)]
     concurrency_limit: Option<u16>,
+    /// Within a priority, keys share claims by weight. Sessions with no key count as one key.
+    fairness_key: Option<String>,
+    /// The default is 1.
+    #[schema(minimum = 0.001, maximum = 1000)]
+    fairness_weight: Option<f64>,
     /// Ends an attempt however faithfully its worker renews.
     #[schema(minimum = 1, maximum = 2_592_000)]
     max_run_seconds: Option<u32>,
 }
 
 impl NewSession {
+    pub fn has_fairness_key(&self) -> bool {
+        self.fairness_key.is_some()
+    }
+
     pub async fn into_input(self, app: &App, caller: &Caller) -> leasehold_domain::Result<Input> {
         let local_owner = match (self.execution_mode.unwrap_or_default(), self.local_owner_user_id)
         {
@@ -130,6 +139,8 @@ impl NewSession {
                 concurrency_key: self.concurrency_key,
                 concurrency_limit: self.concurrency_limit,
                 max_run_seconds: self.max_run_seconds,
+                fairness_key: self.fairness_key,
+                fairness_weight: self.fairness_weight,
             },
             ..Input::default()
         };

@@ -77,6 +77,8 @@ pub struct Session {
     depends_on: Vec<SessionId>,
     concurrency_key: Option<String>,
     concurrency_limit: Option<u16>,
+    fairness_key: Option<String>,
+    fairness_weight: Option<f64>,
     max_run_seconds: Option<u32>,
     /// When the backoff after a retryable failure ends.
     retry_at: Option<Timestamp>,
@@ -202,6 +204,11 @@ impl From<SessionView> for Session {
             depends_on: input.timing.depends_on,
             concurrency_key: input.timing.concurrency_key,
             concurrency_limit: session.scheduling.concurrency.map(|concurrency| concurrency.limit),
+            fairness_weight: input
+                .timing
+                .fairness_weight
+                .or(session.scheduling.fairness.and(Some(1.0))),
+            fairness_key: input.timing.fairness_key,
             max_run_seconds: input.timing.max_run_seconds,
             retry_at: session
                 .scheduling

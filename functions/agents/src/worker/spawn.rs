@@ -79,8 +79,8 @@ pub async fn spawn(
     Ok(Reply(app.transact_and_show(plan, adopt).await?.into()))
 }
 
-/// The child has its parent's agent, revision, lane, harness, locale, tools, MCP servers and
-/// repositories, and what is left of its tokens.
+/// The child has its parent's agent, revision, lane, harness, locale, tools, MCP servers,
+/// repositories and fairness key, and what is left of its tokens.
 async fn child_input(app: &App, parent: SessionView, new: NewSubagent) -> Result<Input> {
     let starts = parent.starts();
     let SessionView { session, input, .. } = parent;
@@ -124,6 +124,7 @@ async fn child_input(app: &App, parent: SessionView, new: NewSubagent) -> Result
         identity: input.identity,
         revision: Some(session.revision),
         limits: session.limits.left_after(&session.totals),
+        timing: input.timing.for_child(),
         parent: Some(Parentage {
             session: session.id,
             name: new.name,

@@ -8,6 +8,7 @@ use super::{
     Attempt, Delay, Fleet, Launch, Launcher, Report, Stage, Ticket, Waiter, state::Progress,
 };
 use crate::{
+    fairness::Place,
     id::WorkerId,
     limits::shorten,
     session::{Body, Command, Session, Status},
@@ -96,18 +97,13 @@ pub enum Action {
     Stop { machine: String, why: String },
 }
 
-fn place_of(session: &Session) -> String {
-    let queued_at = session.run.as_ref().map_or(session.created_at, |run| run.queued_at);
-    format!("{}{:013}{}", session.scheduling.priority, queued_at.millis(), session.id.hex())
-}
-
 impl Launch {
     pub fn new(session: &Session, launcher: &str, has_workers: bool, now: Timestamp) -> Self {
         Self {
             workspace: session.workspace,
             session: session.id,
             launcher: launcher.into(),
-            place: place_of(session),
+            place: Place::text(session),
             stage: Stage::Yielding,
             attempt: None,
             refusals: 0,
@@ -310,7 +306,7 @@ impl Turn<'_> {
     fn seek_slot(&mut self) {
         let Some(session) = self.at.session else { return };
         let name = self.launch.launcher.clone();
-        self.launch.place = place_of(session);
+        self.launch.place = Place::text(session);
         let (delay, text) = match self.at.launcher {
             None => (Delay::Undefined, format!("the launcher {name} is no longer defined")),
             Some(launcher) if self.at.sandbox_required && !launcher.sandboxed => {

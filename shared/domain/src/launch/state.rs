@@ -3,6 +3,7 @@
 use serde::{Deserialize, Serialize};
 
 use crate::{
+    fairness::{Move, Place},
     id::{Digest, SessionId, WorkerId, WorkspaceId},
     session::Seq,
     time::Timestamp,
@@ -14,7 +15,7 @@ pub struct Launch {
     pub workspace: WorkspaceId,
     pub session: SessionId,
     pub launcher: String,
-    /// Its order among those that wait: by priority, and then by age.
+    /// Its [`Place`] among those that wait.
     pub place: String,
     pub stage: Stage,
     pub attempt: Option<Attempt>,
@@ -23,6 +24,18 @@ pub struct Launch {
     /// Machines in a row that have stopped with the session no further on.
     pub fruitless: u32,
     pub due_at: Option<Timestamp>,
+}
+
+impl Launch {
+    /// How it has moved in its launcher's line.
+    pub fn move_from(&self, before: Option<&Self>) -> Option<Move> {
+        match (before.is_some_and(|before| before.stage == Stage::Waiting), self.stage) {
+            (false, Stage::Waiting) => Some(Move::Join),
+            (true, Stage::Waiting) | (false, _) => None,
+            (true, Stage::Starting) => Some(Move::TakeTurn),
+            (true, _) => Some(Move::Leave),
+        }
+    }
 }
 
 /// From `Resting` to `Stopping` it holds a slot.
@@ -150,6 +163,14 @@ pub struct Waiter {
     pub place: String,
 }
 
+impl Waiter {
+    /// For a launch that is not in the line yet. One with a fairness key has no turn until it is.
+    fn goes_before(&self, launch: &Launch) -> bool {
+        let keyed = Place::parse(&launch.place).filter(Place::is_keyed);
+        self.place < launch.place || keyed.is_some_and(|it| self.place.starts_with(it.priority))
+    }
+}
+
 impl Fleet {
     pub fn new(launcher: &str) -> Self {
         Self { launcher: launcher.into(), slots: Vec::new() }
@@ -172,11 +193,14 @@ impl Fleet {
         self.slots.sort_by_key(|(_, session, _)| *session);
     }
 
-    /// Whether `launch` may have a slot, with `line` waiting.
+    /// Whether `launch` may have a slot, with `line` waiting in that order.
     pub(super) fn admits(&self, launch: &Launch, most: u32, line: &[Waiter]) -> bool {
         let others = self.slots.iter().filter(|(_, session, _)| *session != launch.session);
-        let is_ahead = |it: &&Waiter| it.session != launch.session && it.place < launch.place;
-        others.count() + self.outside(line).filter(is_ahead).count() < most as usize
+        let ahead = match line.iter().position(|it| it.session == launch.session) {
+            Some(position) => self.outside(&line[..position]).count(),
+            None => self.outside(line).filter(|it| it.goes_before(launch)).count(),
+        };
+        others.count() + ahead < most as usize
     }
 
     /// How many of `line` have no slot that is free, or soon will be.

@@ -7,8 +7,9 @@ use super::{Concurrency, Limits, MAX_RUN_SECONDS};
 use crate::{
     agent::AgentConfig,
     config::{self, Layer, Locale, McpServers, Policy, Restriction},
+    fairness::{self, Fairness},
     github::Issue,
-    id::{Digest, EnvironmentId, HarnessId, IdentityId, SessionId, TaskId, UserId},
+    id::{Digest, EnvironmentId, HarnessId, IdentityId, SessionId, TaskId, UserId, WorkspaceId},
     limits::{self, Invalid},
     repository::Start,
     session::Lane,
@@ -171,6 +172,10 @@ pub struct Timing {
     pub concurrency_limit: Option<u16>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub max_run_seconds: Option<u32>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fairness_key: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub fairness_weight: Option<f64>,
 }
 
 /// The size that counts against a limit: a string's own bytes, or else its JSON's.
@@ -237,6 +242,18 @@ impl Timing {
         Some(Concurrency { key, limit: self.concurrency_limit.unwrap_or(1) })
     }
 
+    /// A launcher's line spans workspaces, so the key is tied to its own.
+    pub fn fairness(&self, workspace: WorkspaceId) -> Option<Fairness> {
+        let key = Digest::derive(&["fairness", &workspace.hex(), self.fairness_key.as_deref()?]);
+        Some(Fairness::new(key, self.fairness_weight.unwrap_or(1.0)))
+    }
+
+    /// A subagent's. It spends its parent's share, or spawning would be a way round that.
+    pub fn for_child(self) -> Self {
+        let Self { fairness_key, fairness_weight, .. } = self;
+        Self { fairness_key, fairness_weight, ..Self::default() }
+    }
+
     fn validate(&self, now: Timestamp) -> Result<(), Invalid> {
         limits::range("priority", self.priority.unwrap_or(1), 1..=5)?;
         limits::range("the length of dependsOn", self.depends_on.len(), 0..=MAX_DEPENDENCIES)?;
@@ -249,6 +266,11 @@ impl Timing {
         limits::optional_name("concurrencyKey", self.concurrency_key.as_ref())?;
         if self.concurrency_limit.is_some() && self.concurrency_key.is_none() {
             return Err(Invalid::new("concurrencyLimit needs a concurrencyKey"));
+        }
+        limits::optional_name("fairnessKey", self.fairness_key.as_ref())?;
+        limits::range("fairnessWeight", self.fairness_weight.unwrap_or(1.0), fairness::WEIGHTS)?;
+        if self.fairness_weight.is_some() && self.fairness_key.is_none() {
+            return Err(Invalid::new("fairnessWeight needs a fairnessKey"));
         }
         match self.start_by {
             Some(by) if by <= now => Err(Invalid::new(format!("startBy: {by} has passed"))),

@@ -6,6 +6,7 @@ use serde::{Deserialize, Serialize};
 
 use super::Session;
 use crate::{
+    fairness::Fairness,
     id::{Digest, SessionId, WorkspaceId},
     time::Timestamp,
 };
@@ -26,6 +27,8 @@ pub struct Scheduling {
     pub concurrency: Option<Concurrency>,
     /// Whether some of the sessions that it depends on have yet to complete.
     pub has_dependencies: bool,
+    #[serde(default)]
+    pub fairness: Option<Fairness>,
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]

@@ -6,7 +6,7 @@ use leasehold_domain::{
     time::Timestamp,
 };
 
-use super::partition;
+use super::{Spot, partition};
 use crate::{
     Hit, Key, Range, RawKey, Record,
     schema::{Index, WORK},
@@ -26,9 +26,14 @@ pub fn fleet(launcher: &str) -> Key<Fleet> {
     Key::new(format!("P#{launcher}"), "fleet")
 }
 
-/// The launches that wait for one of a launcher's slots, in order.
+/// The launches that wait for one of a launcher's slots, by their places.
 pub fn line(launcher: &str) -> Range<Launch> {
     Range::index(WORK, fleet(launcher).raw().pk)
+}
+
+/// Where it is whenever it waits.
+pub fn launch_spot(launch: &Launch) -> Option<Spot> {
+    Spot::at(&fleet(&launch.launcher).pk, &launch.place)
 }
 
 impl Hit<Launch> {

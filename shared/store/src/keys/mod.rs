@@ -19,6 +19,7 @@
 //! | `G#workspace#hash` | a signal from GitHub, an issue's session, or a pushed commit's |
 //! | `J#workspace` | its audit log |
 //! | `Y#workspace#shard` | a share of its ledger |
+//! | `V#line` | the shares of its fairness keys |
 //! | `Z#bus` | whether the bus has rules of the team's own |
 //! | `K`, `T`, `D`, `N`, `C`, `R`, `H` | a worker, task, delivery, notice, concurrency key, receipt, schedule |
 
@@ -30,7 +31,9 @@ mod environments;
 mod feed;
 mod folders;
 mod github;
+mod lanes;
 mod launches;
+mod lines;
 mod runtime;
 mod sessions;
 mod spending;
@@ -44,7 +47,9 @@ pub use environments::*;
 pub use feed::feed;
 pub use folders::*;
 pub use github::*;
+pub use lanes::*;
 pub use launches::*;
+pub use lines::*;
 pub use runtime::*;
 pub use sessions::*;
 pub use spending::*;

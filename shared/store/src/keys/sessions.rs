@@ -3,18 +3,18 @@
 use leasehold_domain::{
     destination::Destination,
     id::{AgentId, Digest, SessionId, WebhookId, WorkerId, WorkspaceId},
-    session::{Hold, Lane, Scheduling, Seq, Session, Slots, Status},
+    session::{Seq, Session, Slots, Status},
     time::Timestamp,
 };
 
-use super::{millis, partition, scoped, tail};
+use super::{keyed_listing, partition, scoped, tail, work_entry};
 use crate::{
     Brief, Error, FullBody, FullTexts, Hit, Key, Logged, PastRun, Range, Record, TokenGeneration,
     codec::Item,
     items::Overflow,
     lease,
     outbox::REPUBLISH_AFTER,
-    schema::{GROUP, HOLDER, Index, LIST, STATE, WORK},
+    schema::{GROUP, HOLDER, Index, LIST, STATE},
 };
 
 pub(super) fn of_session(workspace: WorkspaceId, session: SessionId) -> String {
@@ -80,131 +80,6 @@ pub fn slots(workspace: WorkspaceId, key: Digest) -> Key<Slots> {
 pub fn session_of(key: &crate::RawKey) -> Option<(WorkspaceId, SessionId)> {
     let (workspace, session) = key.pk.strip_prefix("S#")?.split_once('#')?;
     Some((WorkspaceId::from_hex(workspace)?, SessionId::from_hex(session)?))
-}
-
-// The work index. In a lane, sessions that wait on the clock (held ones too) sort by the time
-// of their next check, latest first, and claimable ones follow by priority and age. So one
-// query from "now" onwards finds whatever has expired, and then the head of the lane.
-
-fn lane_name(lane: Lane) -> String {
-    match lane {
-        Lane::Cloud(agent) => format!("c{}", tail(agent.hex(), 16)),
-        Lane::Local(agent, owner) => format!("l{}{}", tail(agent.hex(), 16), tail(owner.hex(), 12)),
-        Lane::Environment(environment) => format!("e{}", tail(environment.hex(), 16)),
-    }
-}
-
-fn timed(check_at: Timestamp) -> String {
-    format!("h{:013}", 9_999_999_999_999 - check_at.millis().clamp(0, 9_999_999_999_999))
-}
-
-/// The sort value that a claimable session has in its lane: priority, age and id, and then its
-/// concurrency key, which a reader may want to skip.
-pub fn rank(session: &Session) -> String {
-    let queued_at = session.run.as_ref().map_or(session.created_at, |run| run.queued_at);
-    let Scheduling { priority, concurrency, .. } = session.scheduling;
-    let label = concurrency.map(|concurrency| key_label(concurrency.key)).unwrap_or_default();
-    format!("r{priority}{}{}#{label}", millis(queued_at), session.id.hex())
-}
-
-pub fn lane(workspace: WorkspaceId, lane: Lane, now: Timestamp) -> Range<Session> {
-    Range::index(WORK, scoped(workspace, lane_name(lane))).from(timed(now))
-}
-
-/// The sessions in a lane that wait on the clock and will be checked by `until`, soonest first.
-pub fn timed_in(workspace: WorkspaceId, of: Lane, until: Timestamp) -> Range<Session> {
-    lane(workspace, of, until).to("i".into()).newest_first()
-}
-
-/// A lane's claimable sessions, in the order in which they will be claimed.
-pub fn queued(workspace: WorkspaceId, of: Lane) -> Range<Session> {
-    lane(workspace, of, Timestamp::default()).from("r".into())
-}
-
-/// The claimable sessions of one priority, oldest first.
-pub fn queued_in(workspace: WorkspaceId, of: Lane, priority: u8) -> Range<Session> {
-    lane(workspace, of, Timestamp::default())
-        .from(format!("r{priority}"))
-        .to(format!("r{priority}~"))
-}
-
-/// What a pending session waits on, when that is not the clock.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub enum Gate {
-    Agent(AgentId),
-    Session(SessionId),
-    Slots(Digest),
-    /// An agent's budget, or else the workspace's.
-    Budget(Option<AgentId>),
-}
-
-impl Gate {
-    pub fn of(session: &Session) -> Option<Self> {
-        match session.hold? {
-            Hold::AgentPaused | Hold::SandboxRequired | Hold::Unenforced => {
-                Some(Self::Agent(session.agent))
-            }
-            Hold::Dependency(other) => Some(Self::Session(other)),
-            Hold::ConcurrencyLimit => Some(Self::Slots(session.scheduling.concurrency?.key)),
-            Hold::Budget { is_agents, .. } => {
-                Some(Self::Budget(is_agents.then_some(session.agent)))
-            }
-            Hold::NotBefore | Hold::RetryBackoff => None,
-        }
-    }
-
-    fn name(self) -> String {
-        match self {
-            Self::Agent(agent) => format!("a{}", agent.hex()),
-            Self::Session(session) => format!("s{}", session.hex()),
-            Self::Slots(key) => format!("k{}", key.hex()),
-            Self::Budget(agent) => format!("b{}", agent.map(AgentId::hex).unwrap_or_default()),
-        }
-    }
-}
-
-/// Lane by lane, and within a lane in its order.
-pub fn waiters(workspace: WorkspaceId, gate: Gate) -> Range<Session> {
-    Range::index(WORK, scoped(workspace, gate.name()))
-}
-
-/// The waiters of the lanes that follow this one's.
-pub fn waiters_after(workspace: WorkspaceId, gate: Gate, waiter: &Hit<Session>) -> Range<Session> {
-    waiters(workspace, gate).from(format!("{}~", waiter.lane_at_gate()))
-}
-
-/// What a work index entry says of its session without the session being read.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub struct Rank<'a> {
-    pub priority: char,
-    pub queued_at: Timestamp,
-    /// The [`key_label`], or nothing.
-    pub label: &'a str,
-}
-
-impl<'a> Rank<'a> {
-    /// `None` for a session that is there because its check is due.
-    pub fn of(sort: &'a str) -> Option<Self> {
-        let (order, label) = sort.strip_prefix('r')?.split_once('#')?;
-        let queued_at = Timestamp::from_millis(order.get(1..14)?.parse().ok()?);
-        Some(Self { priority: order.chars().next()?, queued_at, label })
-    }
-}
-
-pub fn key_label(key: Digest) -> String {
-    tail(key.hex(), 12)
-}
-
-fn work_entry(session: &Session) -> Option<(Index, String, String)> {
-    let lane = lane_name(session.lane);
-    let (name, sort) = if let Some(gate) = Gate::of(session) {
-        (gate.name(), format!("g{}{}", key_label(Digest::derive(&[&lane])), rank(session)))
-    } else if session.status.is_claimable() {
-        (lane, rank(session))
-    } else {
-        (lane, timed(session.check_at.filter(|_| !session.deleted)?))
-    };
-    Some((WORK, scoped(session.workspace, name), sort))
 }
 
 // The listing indexes sort by id, and so by age. The agent and the owner follow the id, which
@@ -283,6 +158,7 @@ impl Record for Session {
                 .iter()
                 .map(|claim| (HOLDER, scoped(self.workspace, tail(claim.worker.hex(), 16)))),
         );
+        listings.extend(keyed_listing(self));
         let listings =
             listings.into_iter().map(|(index, partition)| (index, partition, order.clone()));
         listings.chain(work_entry(self)).collect()

@@ -40,6 +40,7 @@ impl Change {
                 start_by: timing.start_by,
                 concurrency: timing.concurrency(),
                 has_dependencies: !timing.depends_on.is_empty(),
+                fairness: timing.fairness(agent.workspace),
             },
             status: Status::Idle,
             hold: None,
