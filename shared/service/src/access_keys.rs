@@ -9,7 +9,7 @@ use leasehold_domain::{
     time::Timestamp,
     workspace::{AccessKey, KeyScope},
 };
-use leasehold_store::{Idempotency, Store, creating, keys};
+use leasehold_store::{Idempotency, Page, PageRequest, Store, creating, keys};
 
 use crate::{agents, environments};
 
@@ -28,12 +28,11 @@ pub async fn create(
     key: Option<Idempotency>,
 ) -> Result<(AccessKey, String)> {
     limits::optional_name("name", name.as_ref())?;
+    require_owner(store, admin, scope).await?;
     let (environment, agent) = match scope {
         KeyScope::Workspace => (None, None),
-        KeyScope::Environment(id) => (Some(environments::get(store, admin, id).await?.id), None),
-        KeyScope::Agent(id) => {
-            (None, Some(agents::live_agent(store, admin.workspace, id).await?.id))
-        }
+        KeyScope::Environment(id) => (Some(id), None),
+        KeyScope::Agent(id) => (None, Some(id)),
     };
     let (workspace, keyring) = (admin.workspace, auth.keyring().await?);
     let (record, sealed) = store
@@ -58,6 +57,27 @@ pub async fn create(
         })
         .await?;
     Ok((record, keyring.open(workspace, &sealed)?))
+}
+
+/// Each with the time of its last use.
+pub async fn list(
+    store: &Store,
+    admin: &Admin,
+    scope: KeyScope,
+    page: &PageRequest,
+) -> Result<Page<(AccessKey, Option<Timestamp>)>> {
+    require_owner(store, admin, scope).await?;
+    let page = store.values(&keys::access_keys(admin.workspace, scope), page).await?;
+    let mut uses = store.last_uses(&page.items).await?.into_iter();
+    Ok(page.map(|key| (key, uses.next().flatten())))
+}
+
+async fn require_owner(store: &Store, admin: &Admin, scope: KeyScope) -> Result<()> {
+    match scope {
+        KeyScope::Workspace => Ok(()),
+        KeyScope::Environment(id) => environments::get(store, admin, id).await.map(drop),
+        KeyScope::Agent(id) => agents::live_agent(store, admin.workspace, id).await.map(drop),
+    }
 }
 
 pub async fn revoke(

@@ -1,20 +1,131 @@
 //! A workspace's webhook subscriptions, and the log of their deliveries.
 
+use base64::{Engine as _, engine::general_purpose::STANDARD};
 use futures::{StreamExt, TryStreamExt, stream};
-use leasehold_auth::Admin;
+use leasehold_auth::{Admin, Authority};
 use leasehold_domain::{
     Error, Result,
+    audit::Action,
     delivery::{Delivery, DeliveryStatus},
     id::{DeliveryId, WebhookId, WorkspaceId},
     time::Timestamp,
-    webhook::Webhook,
+    webhook::{self, Webhook},
 };
+use leasehold_egress::Egress;
 use leasehold_engine::Engine;
-use leasehold_store::{Page, PageRequest, Store, Stored, keys};
+use leasehold_store::{Idempotency, Page, PageRequest, Store, Stored, Transaction, creating, keys};
 
 /// How many deliveries one request to replay looks at, and how many it queues at once.
 const REPLAY_PAGE: usize = 200;
 const REPLAYS_AT_ONCE: usize = 16;
+
+/// A webhook with its secrets in the clear, as only a create or a rotation shows them.
+pub struct Revealed {
+    pub webhook: Webhook,
+    pub secret: String,
+    pub key: String,
+}
+
+impl Revealed {
+    async fn of(auth: &Authority, webhook: Webhook) -> Result<Self> {
+        let keyring = auth.keyring().await?;
+        let secret = keyring.open(webhook.workspace, &webhook.secret)?;
+        let key = keyring.open(webhook.workspace, &webhook.key)?;
+        Ok(Self { webhook, secret, key })
+    }
+}
+
+fn new_secret() -> String {
+    format!("whsec_{}", STANDARD.encode(rand::random::<[u8; 32]>()))
+}
+
+fn validate(egress: &Egress, webhook: &Webhook) -> Result<()> {
+    egress.check("url", &webhook.url)?;
+    Ok(webhook::validate_event_types(&webhook.event_types)?)
+}
+
+pub async fn create(
+    store: &Store,
+    auth: &Authority,
+    egress: &Egress,
+    admin: &Admin,
+    (url, event_types): (String, Vec<String>),
+    key: Option<Idempotency>,
+) -> Result<Revealed> {
+    let workspace = admin.workspace;
+    let keyring = auth.keyring().await?;
+    let now = store.now();
+    let new = Webhook {
+        workspace,
+        id: WebhookId::generate(),
+        url,
+        event_types,
+        enabled: true,
+        secret: keyring.seal(workspace, &new_secret())?,
+        key: keyring.seal(workspace, &hex::encode(rand::random::<[u8; 24]>()))?,
+        retired_secret: None,
+        created_at: now,
+        updated_at: now,
+        failing_since: None,
+        disabled_at: None,
+    };
+    validate(egress, &new)?;
+    let create = || async {
+        if store.all(&keys::webhooks(workspace)).await?.len() >= webhook::PER_WORKSPACE {
+            let message = format!("a workspace has at most {} webhooks", webhook::PER_WORKSPACE);
+            return Err(Error::conflict("too_many_webhooks", message));
+        }
+        let (mut transaction, made) = creating(new.clone())?;
+        transaction.create(&made.entry(admin.actor(), Action::WebhookCreated, now))?;
+        Ok((transaction, made))
+    };
+    Revealed::of(auth, store.commit_once(admin.once(key), create).await?).await
+}
+
+pub async fn update(
+    store: &Store,
+    egress: &Egress,
+    admin: &Admin,
+    id: WebhookId,
+    change: impl Fn(&mut Webhook),
+) -> Result<Webhook> {
+    let change = |webhook: &mut Webhook| {
+        change(webhook);
+        webhook.updated_at = store.now();
+        validate(egress, webhook)?;
+        Ok(Some(webhook.entry(admin.actor(), Action::WebhookUpdated, store.now())))
+    };
+    store.update_audited(&keys::webhook(admin.workspace, id), "webhook", change).await
+}
+
+pub async fn delete(store: &Store, admin: &Admin, id: WebhookId) -> Result<()> {
+    let entry = |it: &Webhook| it.entry(admin.actor(), Action::WebhookDeleted, store.now());
+    store.erase_audited(&keys::webhook(admin.workspace, id), "webhook", entry).await
+}
+
+pub async fn rotate(
+    store: &Store,
+    auth: &Authority,
+    admin: &Admin,
+    id: WebhookId,
+    key: Option<Idempotency>,
+) -> Result<Revealed> {
+    let secret = auth.keyring().await?.seal(admin.workspace, &new_secret())?;
+    let rotate = || async {
+        let old = store.existing(&keys::webhook(admin.workspace, id), "webhook").await?;
+        let mut webhook = old.value.clone();
+        let mut transaction = Transaction::default();
+        // Rotating twice to the same secret, after a lost reply, would drop the old one.
+        if webhook.secret != secret {
+            webhook.rotate(secret.clone(), store.now());
+            let action = Action::WebhookSecretRotated;
+            transaction.create(&webhook.entry(admin.actor(), action, store.now()))?;
+        }
+        transaction.save(&webhook, Some(&old))?;
+        Ok((transaction, webhook))
+    };
+    Revealed::of(auth, store.commit_once(admin.once(key), rotate).await?).await
+}
 
 pub async fn get(store: &Store, admin: &Admin, id: WebhookId) -> Result<Webhook> {
     Ok(store.existing(&keys::webhook(admin.workspace, id), "webhook").await?.value)

@@ -1,6 +1,6 @@
 //! Workspaces and their members.
 
-use leasehold_auth::{Admin, Authority, SignedIn};
+use leasehold_auth::{Admin, Authority, Caller, SignedIn};
 use leasehold_domain::{
     Error, Result,
     audit::{Action, Actor, ActorKind},
@@ -8,6 +8,7 @@ use leasehold_domain::{
     limits,
     workspace::{Member, Role, Workspace},
 };
+use leasehold_engine::Engine;
 use leasehold_store::{
     Idempotency, Page, PageRequest, Store, Transaction, creating, keys, retrying,
 };
@@ -33,6 +34,27 @@ pub async fn create(
         Ok((transaction, workspace))
     };
     store.commit_once(once, build).await
+}
+
+pub async fn get(store: &Store, caller: &Caller) -> Result<Workspace> {
+    Ok(store.existing(&keys::workspace(caller.workspace), "workspace").await?.value)
+}
+
+/// Whoever changes its budget calls [`crate::budgets::changed`] next.
+pub async fn update(
+    store: &Store,
+    admin: &Admin,
+    change: impl Fn(&mut Workspace),
+) -> Result<Workspace> {
+    let change = |workspace: &mut Workspace| {
+        change(workspace);
+        workspace.validate()?;
+        let entry = admin.did(Action::WorkspaceUpdated, workspace.id, store.now());
+        let entry = entry.with("name", &workspace.name).with("budget", workspace.budget);
+        let entry = entry.with("complianceMode", workspace.compliance_mode);
+        Ok(Some(entry.with("prices", &workspace.prices)))
+    };
+    store.update_audited(&keys::workspace(admin.workspace), "workspace", change).await
 }
 
 pub async fn workspaces_of(
@@ -74,12 +96,14 @@ pub async fn set_member(
     Ok(member)
 }
 
+/// Their workers are put off the doorbell too.
 pub async fn remove_member(
-    store: &Store,
+    engine: &Engine,
     auth: &Authority,
     admin: &Admin,
     user: &UserId,
 ) -> Result<()> {
+    let store = engine.store();
     retrying(|| async {
         let member = store.existing(&keys::member(admin.workspace, user), "member").await?;
         let mut transaction = Transaction::default();
@@ -89,6 +113,7 @@ pub async fn remove_member(
     })
     .await?;
     auth.forget_member(admin.workspace, user);
+    engine.hang_up_on_all(admin.workspace, user.digest()).await;
     Ok(())
 }
 

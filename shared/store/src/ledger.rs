@@ -62,12 +62,24 @@ impl Store {
         period: Period,
         today: NaiveDate,
     ) -> Result<i64, Error> {
+        let days = self.daily_costs(workspace, agent, today).await?.into_iter();
+        Ok(days.skip(period.first_day(today).day0() as usize).fold(0, i64::saturating_add))
+    }
+
+    /// The same for each day of the month so far.
+    pub async fn daily_costs(
+        &self,
+        workspace: WorkspaceId,
+        agent: Option<AgentId>,
+        today: NaiveDate,
+    ) -> Result<Vec<i64>, Error> {
         let month = |shard| keys::monthly_cost(workspace, shard, today, agent);
         let fetched = self.fetch((0..keys::LEDGER_SHARDS).map(month).collect()).await?;
-        let days = || period.first_day(today).day()..=today.day();
-        let costs =
-            fetched.0.values().flat_map(|item| days().map(|day| number(item, &of_day(day))));
-        Ok(costs.fold(0, i64::saturating_add))
+        let cost = |day| {
+            let shards = fetched.0.values().map(|item| number(item, &of_day(day)));
+            shards.fold(0, i64::saturating_add)
+        };
+        Ok((1..=today.day()).map(cost).collect())
     }
 
     /// A spender can be there once for each shard. `None` if there are too many to read.

@@ -10,11 +10,8 @@ use leasehold_http::{
     App, Created, Function, Need, NoContent, Reply, Result,
     extract::{Auth, Keyed, Path, Query, Under},
 };
-use leasehold_service::{
-    access_keys::{self, Terms},
-    agents, environments,
-};
-use leasehold_store::{Page, keys};
+use leasehold_service::access_keys::{self, Terms};
+use leasehold_store::Page;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -102,10 +99,8 @@ async fn list(
 }
 
 async fn page(app: &App, admin: &Admin, scope: KeyScope, paging: Paging) -> Result<Page<Key>> {
-    let range = keys::access_keys(admin.workspace, scope);
-    let page = app.store().values(&range, &paging.request()?).await?;
-    let mut uses = app.store().last_uses(&page.items).await?.into_iter();
-    Ok(page.map(|key| Key { last_used_at: uses.next().flatten(), ..key.into() }))
+    let page = access_keys::list(app.store(), admin, scope, &paging.request()?).await?;
+    Ok(page.map(|(key, last_used_at)| Key { last_used_at, ..key.into() }))
 }
 
 async fn delete(
@@ -135,10 +130,6 @@ async fn list_for_owner(
     Under(owner): Under,
     Query(paging): Query<Paging>,
 ) -> Result<Reply<EnvironmentKeys>> {
-    match owner {
-        Serves::Agent(id) => drop(agents::live_agent(app.store(), admin.workspace, id).await?),
-        Serves::Environment(id) => drop(environments::get(app.store(), &admin, id).await?),
-    }
     Ok(Reply(page(&app, &admin, scope(owner), paging).await?.into()))
 }
 

@@ -72,7 +72,6 @@ async fn delete(
     Auth(admin): Auth<Admin>,
     Path(user): Path<UserId>,
 ) -> Result<NoContent> {
-    workspaces::remove_member(app.store(), &app.auth, &admin, &user).await?;
-    app.hang_up_on_all(admin.workspace, user.digest()).await;
+    workspaces::remove_member(&app, &app.auth, &admin, &user).await?;
     Ok(NoContent)
 }

@@ -1,9 +1,6 @@
 use axum::extract::State;
-use base64::{Engine, engine::general_purpose::STANDARD};
 use leasehold_auth::Admin;
 use leasehold_domain::{
-    Error,
-    audit::Action,
     delivery::{self, Attempt, DeliveryStatus},
     id::{DeliveryId, EventId, WebhookId},
     time::Timestamp,
@@ -13,8 +10,7 @@ use leasehold_http::{
     App, Created, Function, Need, NoContent, Reply, Result,
     extract::{Auth, Json, Keyed, Path, Query, nullable, set},
 };
-use leasehold_service::webhooks;
-use leasehold_store::{Transaction, creating, keys};
+use leasehold_service::webhooks::{self, Revealed};
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -77,21 +73,10 @@ impl From<webhook::Webhook> for Webhook {
     }
 }
 
-impl Webhook {
-    async fn with_secrets(app: &App, stored: webhook::Webhook) -> Result<Self> {
-        let keyring = app.auth.keyring().await?;
-        let open = |sealed| keyring.open(stored.workspace, sealed).map(Some);
-        Ok(Self { secret: open(&stored.secret)?, key: open(&stored.key)?, ..stored.clone().into() })
+impl From<Revealed> for Webhook {
+    fn from(Revealed { webhook, secret, key }: Revealed) -> Self {
+        Self { secret: Some(secret), key: Some(key), ..webhook.into() }
     }
-}
-
-fn new_secret() -> String {
-    format!("whsec_{}", STANDARD.encode(rand::random::<[u8; 32]>()))
-}
-
-fn validate(app: &App, webhook: &webhook::Webhook) -> leasehold_domain::Result<()> {
-    app.egress.check("url", &webhook.url)?;
-    Ok(webhook::validate_event_types(&webhook.event_types)?)
 }
 
 #[derive(Serialize, ToSchema)]
@@ -150,35 +135,10 @@ async fn create(
     Auth(admin): Auth<Admin>,
     Keyed(body, key): Keyed<NewWebhook>,
 ) -> Result<Created<Webhook>> {
-    let workspace = admin.workspace;
-    let keyring = app.auth.keyring().await?;
-    let now = app.now();
-    let new = webhook::Webhook {
-        workspace,
-        id: WebhookId::generate(),
-        url: body.url,
-        event_types: body.event_types.unwrap_or_default(),
-        enabled: true,
-        secret: keyring.seal(workspace, &new_secret())?,
-        key: keyring.seal(workspace, &hex::encode(rand::random::<[u8; 24]>()))?,
-        retired_secret: None,
-        created_at: now,
-        updated_at: now,
-        failing_since: None,
-        disabled_at: None,
-    };
-    validate(&app, &new)?;
-    let create = || async {
-        if app.store().all(&keys::webhooks(workspace)).await?.len() >= webhook::PER_WORKSPACE {
-            let message = format!("a workspace has at most {} webhooks", webhook::PER_WORKSPACE);
-            return Err(Error::conflict("too_many_webhooks", message));
-        }
-        let (mut transaction, made) = creating(new.clone())?;
-        transaction.create(&made.entry(admin.actor(), Action::WebhookCreated, now))?;
-        Ok((transaction, made))
-    };
-    let made = app.store().commit_once(admin.once(key), create).await?;
-    Webhook::with_secrets(&app, made).await.map(Reply)
+    let terms = (body.url, body.event_types.unwrap_or_default());
+    Ok(Reply(
+        webhooks::create(app.store(), &app.auth, &app.egress, &admin, terms, key).await?.into(),
+    ))
 }
 
 async fn list(
@@ -208,16 +168,8 @@ async fn patch(
         patch.url.iter().for_each(|url| webhook.point_at(url));
         set(&mut webhook.event_types, &event_types);
         patch.enabled.iter().for_each(|enabled| webhook.switch(*enabled));
-        webhook.updated_at = app.now();
-        validate(&app, webhook)?;
-        Ok(Some(webhook.entry(admin.actor(), Action::WebhookUpdated, app.now())))
     };
-    Ok(Reply(
-        app.store()
-            .update_audited(&keys::webhook(admin.workspace, id), "webhook", change)
-            .await?
-            .into(),
-    ))
+    Ok(Reply(webhooks::update(app.store(), &app.egress, &admin, id, change).await?.into()))
 }
 
 async fn delete(
@@ -225,8 +177,7 @@ async fn delete(
     Auth(admin): Auth<Admin>,
     Path(id): Path<WebhookId>,
 ) -> Result<NoContent> {
-    let entry = |it: &webhook::Webhook| it.entry(admin.actor(), Action::WebhookDeleted, app.now());
-    app.store().erase_audited(&keys::webhook(admin.workspace, id), "webhook", entry).await?;
+    webhooks::delete(app.store(), &admin, id).await?;
     Ok(NoContent)
 }
 
@@ -236,22 +187,7 @@ async fn rotate(
     Path(id): Path<WebhookId>,
     Keyed(_, key): Keyed<Empty>,
 ) -> Result<Reply<Webhook>> {
-    let secret = app.auth.keyring().await?.seal(admin.workspace, &new_secret())?;
-    let rotate = || async {
-        let old = app.store().existing(&keys::webhook(admin.workspace, id), "webhook").await?;
-        let mut webhook = old.value.clone();
-        let mut transaction = Transaction::default();
-        // Rotating twice to the same secret, after a lost reply, would drop the old one.
-        if webhook.secret != secret {
-            webhook.rotate(secret.clone(), app.now());
-            let action = Action::WebhookSecretRotated;
-            transaction.create(&webhook.entry(admin.actor(), action, app.now()))?;
-        }
-        transaction.save(&webhook, Some(&old))?;
-        Ok((transaction, webhook))
-    };
-    let rotated = app.store().commit_once(admin.once(key), rotate).await?;
-    Webhook::with_secrets(&app, rotated).await.map(Reply)
+    Ok(Reply(webhooks::rotate(app.store(), &app.auth, &admin, id, key).await?.into()))
 }
 
 async fn deliveries(

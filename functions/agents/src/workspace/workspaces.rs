@@ -1,7 +1,6 @@
 use axum::extract::State;
 use leasehold_auth::{Admin, Caller, SignedIn};
 use leasehold_domain::{
-    audit::Action,
     id::{UserId, WorkspaceId},
     spending::{Budget, Prices},
     time::Timestamp,
@@ -12,7 +11,6 @@ use leasehold_http::{
     extract::{Auth, Json, Keyed, Query, nullable, set},
 };
 use leasehold_service::{budgets, workspaces};
-use leasehold_store::keys;
 use serde::{Deserialize, Serialize};
 use utoipa::ToSchema;
 
@@ -82,8 +80,7 @@ async fn list(
 }
 
 async fn get(State(app): State<App>, Auth(caller): Auth<Caller>) -> Result<Reply<Workspace>> {
-    let workspace = app.store().existing(&keys::workspace(caller.workspace), "workspace").await?;
-    Ok(Reply(workspace.value.into()))
+    Ok(Reply(workspaces::get(app.store(), &caller).await?.into()))
 }
 
 #[derive(Deserialize, ToSchema)]
@@ -111,17 +108,8 @@ async fn patch(
         set(&mut workspace.compliance_mode, &patch.compliance_mode);
         set(&mut workspace.budget, &patch.budget);
         set(&mut workspace.prices, &prices);
-        workspace.validate()?;
-        let entry = admin.did(Action::WorkspaceUpdated, workspace.id, app.now());
-        let entry = entry.with("name", &workspace.name).with("budget", workspace.budget);
-        Ok(Some(
-            entry
-                .with("complianceMode", workspace.compliance_mode)
-                .with("prices", &workspace.prices),
-        ))
     };
-    let key = keys::workspace(admin.workspace);
-    let workspace = app.store().update_audited(&key, "workspace", change).await?;
+    let workspace = workspaces::update(app.store(), &admin, change).await?;
     if patch.budget.is_some() {
         budgets::changed(&app, admin.workspace, None).await?;
     }
