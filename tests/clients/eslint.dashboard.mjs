@@ -1,4 +1,4 @@
-// For the dashboard's script, which runs in a browser and must never make markup out of text.
+// For the dashboard's scripts, which run in a browser and must never make markup out of text.
 import js from '@eslint/js';
 import { defineConfig } from 'eslint/config';
 import globals from 'globals';

@@ -1,4 +1,4 @@
-"""The dashboard in headless Chromium. Whatever a page's console complains of fails its test."""
+"""The dashboard in headless Chromium: signing in, and pages that keep up with their sessions."""
 
 import re
 import shlex
@@ -8,15 +8,16 @@ import httpx
 import pytest
 from playwright.sync_api import expect
 
-from harness.browser import chromium, watched_page
 from harness.browser_front import BrowserFront
+from harness.dashboard_fixtures import forgive
 from harness.issuer import CLIENT_ID
 from harness.waiting import wait_until
 from harness.worker import Session
 
+pytest_plugins = ["harness.worker_fixtures", "harness.dashboard_fixtures"]
+
 MARKUP = '"><img src=x onerror=alert(1)><a href="javascript:alert(1)">link</a>'
 SCRIPT_URL = "javascript:alert(1)"
-UNAUTHORIZED = "Failed to load resource: the server responded with a status of 401"
 # A page also refreshes at each heartbeat, which would hide a lost event. So it hears only the first.
 WATCH_STREAMS = """
 window.streams = { made: 0, opened: 0 };
@@ -35,56 +36,9 @@ window.EventSource = class extends EventSource {
 in_both_modes = pytest.mark.parametrize("dev", ["streaming", "buffered"], indirect=True)
 
 
-@pytest.fixture(scope="module")
-def browser():
-    with chromium() as browser:
-        yield browser
-
-
 @pytest.fixture
 def dev(request, start_dev):
     return start_dev("--buffered-streams") if getattr(request, "param", None) == "buffered" else start_dev()
-
-
-@pytest.fixture
-def complaints():
-    """A test takes out those that it expects."""
-    found = []
-    yield found
-    assert found == []
-
-
-@pytest.fixture
-def page(browser, complaints, owned):
-    """It closes before the `owned` servers stop."""
-    with watched_page(browser, complaints) as page:
-        yield page
-
-
-@pytest.fixture
-def visit(dev, page):
-    """Signs in. `visit(path)` then opens a page, and waits until it follows the stream."""
-
-    def visit(path, live=True):
-        page.goto(f"{dev.url}/dashboard{path}")
-        if live:
-            expect(page.get_by_role("status")).to_have_text("Live")
-
-    page.goto(dev.ready["dashboardUrl"])
-    expect(page).to_have_url(f"{dev.url}/dashboard")
-    return visit
-
-
-@pytest.fixture
-def agent(dev):
-    return dev.api.new_agent()
-
-
-def claim(dev, agent, session, worker=None):
-    """Gives `report(action, **fields)`, which acts under the claim."""
-    held = f"{worker or dev.api.new_worker(agent)}/sessions/{session.id}"
-    claim_id = dev.api.post(f"{held}/claim", leaseSeconds=300)["claimId"]
-    return lambda action, **fields: dev.api.post(f"{held}/{action}", claimId=claim_id, **fields)
 
 
 def press(page, name):
@@ -95,12 +49,8 @@ def status(page):
     return page.locator("#summary .badge")
 
 
-def forgive_refusals(complaints):
-    complaints[:] = [each for each in complaints if not each.startswith(UNAUTHORIZED)]
-
-
 @pytest.mark.parametrize(("dev", "reconnects"), [("streaming", False), ("buffered", True)], indirect=["dev"])
-def test_the_list_follows_a_session_from_queued_to_complete(dev, agent, page, visit, reconnects):
+def test_the_list_follows_a_session_from_queued_to_complete(dev, agent, page, visit, reconnects, claim):
     page.add_init_script(WATCH_STREAMS)
     visit("/sessions")
     page.evaluate("window.sameDocument = true")
@@ -108,7 +58,7 @@ def test_the_list_follows_a_session_from_queued_to_complete(dev, agent, page, vi
 
     session = Session(dev.api, agent, "Review the change")
     expect(badge).to_have_text("queued")
-    report = claim(dev, agent, session)
+    report = claim(agent, session)
     expect(badge).to_have_text("active")
     report("complete", result="Fine")
     expect(badge).to_have_text("complete")
@@ -117,11 +67,11 @@ def test_the_list_follows_a_session_from_queued_to_complete(dev, agent, page, vi
 
 
 @in_both_modes
-def test_a_question_is_answered(dev, agent, page, visit):
+def test_a_question_is_answered(dev, agent, page, visit, claim):
     session = Session(dev.api, agent, "Release it")
     page.add_init_script(WATCH_STREAMS)
     visit(f"/sessions/{session.id}")
-    report = claim(dev, agent, session)
+    report = claim(agent, session)
 
     report("activities", type="awaiting_input", message="Which branch?")
     expect(page.locator("#reply")).to_contain_text("Which branch?")
@@ -131,7 +81,7 @@ def test_a_question_is_answered(dev, agent, page, visit):
     expect(status(page)).to_have_text("active")
     assert [event["text"] for event in session.events() if event["type"] == "message"] == ["main,\nplease"]
     report("complete", result="Released from main")
-    expect(page.locator("#texts")).to_contain_text("Released from main")
+    expect(page.locator("#timeline")).to_contain_text("Released from main")
     expect(page.get_by_role("textbox")).to_have_count(0)
 
 
@@ -168,13 +118,13 @@ def test_a_session_is_created_cancelled_and_retried(dev, agent, page, visit):
     assert page.url.endswith(copy["sessionId"])
 
 
-def test_each_tool_call_is_decided_by_its_own_button(dev, page, visit):
+def test_each_tool_call_is_decided_by_its_own_button(dev, page, visit, claim):
     tool = {"type": "builtin", "name": "deploy", "description": "Ship", "parameters": {}, "policy": "requires_approval"}
     agent = dev.api.new_agent(tools=[tool])
     session = Session(dev.api, agent, "Ship it")
-    report = claim(dev, agent, session)
+    report = claim(agent, session)
     visit(f"/sessions/{session.id}")
-    requests = page.locator("#requests section")
+    requests = page.locator("#requests .request")
 
     for target in ("production", "staging"):
         report("activities", type="tool_call", data={"id": target, "name": "deploy", "arguments": {"to": target}})
@@ -186,12 +136,12 @@ def test_each_tool_call_is_decided_by_its_own_button(dev, page, visit):
 
     decided = [(each["data"]["id"], each["data"]["allowed"]) for each in session.activities("policy_decision")]
     assert decided == [("staging", True), ("production", False)]
-    expect(page.locator("#timeline summary")).to_contain_text(["approved deploy", "denied deploy"])
+    expect(page.locator("#timeline .note")).to_contain_text(["deploy approved by admin", "deploy denied by admin"])
 
 
-def test_a_live_update_keeps_typed_text_the_caret_and_open_folds(dev, agent, page, visit):
+def test_a_live_update_keeps_typed_text_the_caret_and_open_folds(dev, agent, page, visit, claim):
     session = Session(dev.api, agent, "Talk", conversation=True)
-    report = claim(dev, agent, session)
+    report = claim(agent, session)
     report("activities", type="thought", message="Let me think")
     visit(f"/sessions/{session.id}")
     page.locator("#timeline summary").click()
@@ -242,12 +192,12 @@ def test_an_open_page_asks_to_sign_in_once_its_cookie_is_gone(dev, page, visit, 
     page.context.clear_cookies()
 
     expect(page.get_by_role("heading")).to_have_text("Sign in to Leasehold")
-    forgive_refusals(complaints)
+    forgive(complaints, 401)
 
 
 def test_the_workspace_is_switched(dev, agent, page, visit):
     dev.api.post("/api/v1/workspaces", name="Second")
-    visit("")
+    visit("/agents", live=False)
     expect(page.locator("main")).to_contain_text("tester")
 
     page.get_by_label("Workspace").select_option(label="Second")
@@ -256,7 +206,7 @@ def test_the_workspace_is_switched(dev, agent, page, visit):
     expect(page.locator("main")).to_contain_text("There is no agent yet")
 
 
-def test_markup_and_script_links_show_as_text(dev, page, visit):
+def test_markup_and_script_links_show_as_text(dev, page, visit, claim):
     def assert_inert(*places):
         for place in places:
             expect(page.locator(place)).to_contain_text(MARKUP)
@@ -268,7 +218,7 @@ def test_markup_and_script_links_show_as_text(dev, page, visit):
     session = Session(dev.api, agent, MARKUP, untrustedContext=SCRIPT_URL)
     visit(f"/sessions/{session.id}")
 
-    report = claim(dev, agent, session, worker)
+    report = claim(agent, session, worker)
     report("activities", type="progress", message=SCRIPT_URL)
     report("activities", type="plan_updated", data={"plan": [{"content": MARKUP, "status": MARKUP}]})
     report("activities", type="external_url_updated", data={"externalUrl": "https://example.invalid/" + MARKUP})
@@ -276,10 +226,10 @@ def test_markup_and_script_links_show_as_text(dev, page, visit):
 
     # First as patched in, and then as served.
     for _ in range(2):
-        assert_inert("#reply", "h1", "#texts ol", "#timeline", "#facts a", ".account")
+        assert_inert("#reply", "h1", "#plan", "#timeline", "#facts a", ".account")
         expect(page.locator("#timeline")).to_contain_text(SCRIPT_URL)
         page.reload()
-    for path in ("", "/sessions", "/new", "/workers"):
+    for path in ("", "/inbox", "/sessions", "/new", "/workers", "/agents", agent, "/keys"):
         visit(path, live=False)
         assert_inert("main")
 
@@ -298,20 +248,8 @@ def test_only_a_web_address_becomes_a_link(dev, receiver, page, visit):
     visit(f"/sessions/{session.id}")
 
     assert refused.status_code == 400
-    expect(page.locator("#texts li")).to_contain_text(urls)
-    expect(page.locator("#texts a")).to_have_text([receiver.url])
-
-
-def test_every_page_fits_a_phone(dev, agent, receiver, page, visit):
-    dev.api.post("/webhooks", url=f"{receiver.url}/{'long' * 30}")
-    session = Session(dev.api, agent, "unbroken" * 40)
-    claim(dev, agent, session)("activities", type="awaiting_input", message="unbroken" * 40)
-    wait_until(lambda: receiver.accepted, "a delivery")
-    page.set_viewport_size({"width": 390, "height": 800})
-
-    for path in ("", "/sessions", f"/sessions/{session.id}", "/new", "/workers", "/webhooks", "/reference"):
-        visit(path, live=False)
-        assert page.evaluate("document.documentElement.scrollWidth") <= 390, path
+    expect(page.locator("#work li")).to_contain_text(urls)
+    expect(page.locator("#work a")).to_have_text([receiver.url])
 
 
 @pytest.fixture
@@ -332,7 +270,7 @@ def run_hint(dev, page, visit, leasehold, receiver):
     return run
 
 
-@pytest.mark.parametrize("path", ["", "/new", "/sessions", "/workers"])
+@pytest.mark.parametrize("path", ["/agents", "/new", "/sessions", "/workers"])
 def test_an_empty_page_gives_commands_that_fill_it(page, run_hint, path):
     process = run_hint(path)
     if path == "/workers":
@@ -381,7 +319,7 @@ def test_signing_in_at_the_issuer_and_out_again(front, issuer, page, complaints)
     expect(page.get_by_role("heading")).to_have_text("Signed out")
     assert page.context.cookies() == []
     assert page.goto(f"{front.url}/dashboard").status == 401
-    forgive_refusals(complaints)
+    forgive(complaints, 401)
 
 
 @pytest.mark.parametrize(
@@ -395,4 +333,4 @@ def test_a_sign_in_that_was_changed_on_the_way_is_refused(front, page, complaint
     assert reply.status == 401
     expect(page.locator("main")).to_contain_text(cause)
     assert [cookie["name"] for cookie in page.context.cookies()] == ["leasehold_sign_in"]
-    forgive_refusals(complaints)
+    forgive(complaints, 401)

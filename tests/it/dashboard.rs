@@ -9,7 +9,7 @@ use crate::harness::*;
 
 const STREAM: &str = "/api/sessions/stream";
 
-async fn sign_in(world: &World) -> Client {
+pub async fn sign_in(world: &World) -> Client {
     let reply = world
         .admin
         .rebase(world.stack.ready.dashboard_url.as_ref().unwrap())
@@ -21,7 +21,7 @@ async fn sign_in(world: &World) -> Client {
     world.root().using("").header("cookie", cookie.split(';').next().unwrap())
 }
 
-async fn text(browser: &Client, path: &str) -> String {
+pub async fn text(browser: &Client, path: &str) -> String {
     let reply = browser.request(Method::GET, path).send().await.unwrap();
     assert_eq!(reply.status(), 200, "{path}");
     assert!(
@@ -31,6 +31,15 @@ async fn text(browser: &Client, path: &str) -> String {
             .starts_with("default-src 'none'")
     );
     reply.text().await.unwrap()
+}
+
+/// Posts a form as one of the pages would, and gives the status.
+pub async fn submit(browser: &Client, path: &str, fields: &[(&str, &str)]) -> u16 {
+    let page = text(browser, "/dashboard/new").await;
+    let csrf = page.split(r#"name="csrf" value=""#).nth(1).unwrap().split('"').next().unwrap();
+    let form = [fields, &[("csrf", csrf)]].concat();
+    let request = browser.request(Method::POST, &format!("/dashboard{path}")).form(&form);
+    request.send().await.unwrap().status().as_u16()
 }
 
 /// Reads as a browser does, reconnecting with the last id whenever the stream ends.
@@ -195,4 +204,117 @@ async fn pages_show_markup_as_text_and_hide_other_people_s_local_sessions() {
             text(&browser, &format!("/dashboard/reference?api={api}")).await.contains("<details>")
         );
     }
+}
+
+#[tokio::test]
+async fn what_only_an_admin_may_do_is_refused_once_they_are_a_member() {
+    let world = World::start().await;
+    let browser = sign_in(&world).await;
+    let agent = world.agent().await;
+    let hook =
+        world.admin.post("/webhooks", json!({ "url": "http://127.0.0.1:9/" })).await.created();
+    let key = world.admin.post("/api-keys", json!({ "name": "k" })).await.created();
+    let hook = format!("/webhooks/{}", hook.id("webhookId"));
+    let key = format!("/keys/{}", key.id("keyId"));
+    let budget = [("usd", "5"), ("period", "day")];
+    let forms: [(&str, &[_], u16); 7] = [
+        ("/members", &[("user", "other"), ("role", "admin")], 303),
+        ("/keys", &[("of", ""), ("name", "k"), ("days", "")], 200),
+        (&key, &[], 303),
+        ("/webhooks", &[("url", "http://127.0.0.1:9/")], 200),
+        (&hook, &[("action", "rotate")], 200),
+        (&hook, &[("action", "delete")], 303),
+        ("/budget", &budget, 303),
+    ];
+    for (path, fields, status) in forms {
+        assert_eq!(submit(&browser, path, fields).await, status, "{path}");
+    }
+    assert_eq!(submit(&browser, "/members", &[("user", "admin"), ("role", "member")]).await, 303);
+
+    for (path, fields, _) in forms {
+        assert_eq!(submit(&browser, path, fields).await, 403, "{path}");
+    }
+    for page in ["members", "keys", "webhooks", "audit"] {
+        let reply = browser.request(Method::GET, &format!("/dashboard/{page}")).send().await;
+        assert_eq!(reply.unwrap().status(), 403, "{page}");
+    }
+    assert!(!text(&browser, "/dashboard/spending").await.contains("Save budget"));
+    let own = [&budget[..], &[("agent", &agent.id)]].concat();
+    assert_eq!(submit(&browser, "/budget", &own).await, 303);
+    assert_eq!(
+        submit(&browser, &format!("/agents/{}/state", agent.id), &[("action", "delete")]).await,
+        303
+    );
+}
+
+#[tokio::test]
+async fn a_number_that_is_none_is_refused_and_changes_nothing() {
+    let world = World::start().await;
+    let browser = sign_in(&world).await;
+    for usd in ["1,5", "$5", "NaN", "inf", "-1", "0", "1e99"] {
+        assert_eq!(
+            submit(&browser, "/budget", &[("usd", usd), ("period", "day")]).await,
+            400,
+            "{usd}"
+        );
+    }
+    assert!(world.admin.get("").await.ok()["budget"].is_null());
+}
+
+#[tokio::test]
+async fn nothing_that_an_agent_logs_makes_a_page_too_large() {
+    let world = World::start().await;
+    let (agent, browser) = (world.agent().await, sign_in(&world).await);
+    let worker = agent.worker().await;
+    let edit =
+        |lines: usize| json!({ "path": "a", "oldText": null, "newText": "\n".repeat(lines) });
+    let call = |diffs: Vec<Value>| json!({ "type": "tool_call", "data": { "name": "Edit", "diffs": diffs } });
+    let floods = [
+        (3, json!({ "type": "message", "message": "\"".repeat(250_000) })),
+        (22, json!({ "type": "message", "message": "- [ ] a\n".repeat(4000) })),
+        (3, call(vec![edit(120_000)])),
+        (200, call(vec![edit(1); 70])),
+        (200, call(vec![edit(1500)])),
+        (32, merged(call(vec![edit(120_000)]), json!({ "requiresApproval": true }))),
+    ];
+    for (times, activity) in floods {
+        let session = agent.session_with(json!({ "prompt": "\"".repeat(1_000_000) })).await;
+        let claim = worker.claim(&session).await;
+        for _ in 0..times {
+            claim.post("activities", activity.clone()).await.created();
+        }
+        for page in ["", "/event?seq=1", "/event?seq=3"] {
+            text(&browser, &format!("/dashboard/sessions/{}{page}", session.id)).await;
+        }
+    }
+    text(&browser, "/dashboard/inbox").await;
+}
+
+#[tokio::test]
+async fn a_session_s_pages_read_no_more_of_a_long_log_than_they_show() {
+    let world = World::start().await;
+    let (agent, browser) = (world.agent().await, sign_in(&world).await);
+    let session = agent.session().await;
+    let claim = agent.worker().await.claim(&session).await;
+    for number in 1..=20 {
+        let said = |index| json!({ "type": "message", "message": format!("<{number}.{index}>") });
+        let batch =
+            json!({ "number": number, "activities": (0..50).map(said).collect::<Vec<_>>() });
+        claim.post("activity-batches", batch).await.ok();
+    }
+    world.aws.watch();
+    let path = format!("/dashboard/sessions/{}", session.id);
+    let newest = text(&browser, &path).await;
+    let calls = world.aws.calls("dashboard");
+    let of_log = calls.iter().filter(|call| call.request.to_string().contains("event#"));
+    assert!(of_log.filter_map(|call| call.request["Limit"].as_u64()).sum::<u64>() <= 402);
+
+    assert!(
+        newest.contains("&lt;20.49&gt;")
+            && newest.contains("&lt;17.0&gt;")
+            && !newest.contains("&lt;16.49&gt;")
+    );
+    assert!(newest.contains("?cursor=803"));
+    assert!(text(&browser, &format!("{path}?cursor=803")).await.contains("&lt;16.49&gt;"));
+    assert!(text(&browser, &format!("{path}/machines")).await.contains("started attempt 1"));
 }

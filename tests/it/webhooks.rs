@@ -398,6 +398,31 @@ async fn a_webhook_that_fails_for_days_is_disabled_and_loses_nothing() {
 }
 
 #[tokio::test]
+async fn a_disabled_webhook_is_enabled_and_replayed_from_the_inbox() {
+    use crate::dashboard::{sign_in, submit, text};
+    let world = World::start().await;
+    let (hook, agent) = (Hook::queued(&world).await, world.agent().await);
+    hook.receiver.answer(500);
+    hook.fail_for_a_day(&world, &agent).await;
+    assert!(
+        text(&sign_in(&world).await, "/dashboard/webhooks")
+            .await
+            .contains("Nothing has reached it")
+    );
+    world.advance(3 * 24 * 3600);
+    hook.fail_for_a_day(&world, &agent).await;
+    let browser = sign_in(&world).await;
+    assert!(text(&browser, "/dashboard/inbox").await.contains("Enable and replay"));
+
+    hook.receiver.answer(204);
+    let path = format!("/webhooks/{}", hook.api.get("").await.ok().id("webhookId"));
+    assert_eq!(submit(&browser, &path, &[("action", "revive")]).await, 303);
+
+    hook.receiver.wait_for(24).await;
+    assert!(text(&browser, "/dashboard/inbox").await.contains("Nothing is waiting"));
+}
+
+#[tokio::test]
 async fn one_success_clears_a_webhook_s_failures() {
     let world = World::start().await;
     let (hook, agent) = (Hook::queued(&world).await, world.agent().await);

@@ -1,5 +1,6 @@
-// Keeps a page fresh. An event only says that something changed: the server renders the page
-// again, and the parts marked `data-live` are patched to match. So no user's text becomes markup here.
+// Keeps a page fresh. An event only says that something changed, and the page is then fetched again.
+
+import { pageIn, patchFrom } from './patch.js';
 
 const SPACING_MS = 700;
 const SILENCE_MS = 25_000;
@@ -23,61 +24,10 @@ let source;
 /** @type {ReturnType<typeof setTimeout> | undefined} */
 let watchdog;
 
-/**
- * Nodes with one key are the same thing. A button's value is part of it, so that a focused
- * "Cancel" never turns into "Retry".
- * @param {Node} node
- */
-function keyOf(node) {
-  if (!(node instanceof Element)) return node.nodeName;
-  const action = node instanceof HTMLButtonElement ? node.value : '';
-  return node.id || `${node.nodeName} ${node.getAttribute('class')} ${action}`;
-}
-
-/** @param {Node} node */
-function holdsDraft(node) {
-  return node instanceof Element && [...node.querySelectorAll('textarea')].some((field) => field.value);
-}
-
-/**
- * Changes only what differs, which keeps focus, selection, scrolling, open folds and typed text.
- * @param {Node} old
- * @param {Node} fresh
- */
-function patch(old, fresh) {
-  if (!(old instanceof Element && fresh instanceof Element)) {
-    if (old.nodeValue !== fresh.nodeValue) old.nodeValue = fresh.nodeValue;
-    return;
-  }
-  for (const name of old.getAttributeNames()) {
-    if (name !== 'open' && !fresh.hasAttribute(name)) old.removeAttribute(name);
-  }
-  for (const { name, value } of fresh.attributes) {
-    if (old.getAttribute(name) !== value) old.setAttribute(name, value);
-  }
-  const spare = Map.groupBy(old.childNodes, keyOf);
-  const children = [...fresh.childNodes].map((child) => {
-    const kept = spare.get(keyOf(child))?.shift();
-    if (kept) patch(kept, child);
-    return kept ?? child;
-  });
-  for (const node of [...spare.values()].flat()) if (!holdsDraft(node)) node.remove();
-  let next = old.firstChild;
-  for (const child of children) {
-    if (child === next) next = child.nextSibling;
-    else old.insertBefore(child, next);
-  }
-}
-
 async function fetchPage() {
   const reply = await fetch(location.href);
   if (reply.status === 401 || reply.status === 404) location.reload();
-  if (!reply.ok) return;
-  const page = new DOMParser().parseFromString(await reply.text(), 'text/html');
-  for (const old of document.querySelectorAll('[data-live]')) {
-    const fresh = page.getElementById(old.id);
-    if (fresh) patch(old, fresh);
-  }
+  if (reply.ok) patchFrom(await pageIn(reply));
 }
 
 async function refresh() {

@@ -4,6 +4,7 @@ use axum::{
     http::{HeaderValue, StatusCode, header::*},
     response::{Html, IntoResponse, Redirect, Response},
 };
+use futures::try_join;
 use leasehold_auth::Visitor;
 use leasehold_domain::id::SessionId;
 use leasehold_http::{App, Describe, Problem, Result};
@@ -11,16 +12,27 @@ use leasehold_service::workspaces;
 use leasehold_store::PageRequest;
 use maud::{DOCTYPE, Markup, html};
 
-use crate::widgets::proof;
+use crate::{
+    forms::proof,
+    pages::inbox,
+    sign_in::admin,
+    widgets::{count, tabs},
+};
 
 const POLICY: &str = "default-src 'none'; script-src 'self'; style-src 'self'; img-src 'self'; connect-src 'self'; form-action 'self'; base-uri 'none'; frame-ancestors 'none'";
-const SECTIONS: [(&str, &str); 5] = [
+const SECTIONS: [(&str, &str); 8] = [
     ("Overview", ""),
+    ("Inbox", "/inbox"),
     ("Sessions", "/sessions"),
+    ("Agents", "/agents"),
     ("Workers", "/workers"),
-    ("Webhooks", "/webhooks"),
+    ("Spending", "/spending"),
+    (ADMIN, "/members"),
     ("API", "/reference"),
 ];
+const ADMIN: &str = "Admin";
+const ADMIN_PAGES: [(&str, &str); 4] =
+    [("Members", "members"), ("Keys", "keys"), ("Webhooks", "webhooks"), ("Audit log", "audit")];
 
 pub struct Page(pub Response);
 
@@ -56,6 +68,7 @@ fn document(title: &str, body: Markup) -> Page {
                 link rel="icon" href="/dashboard/assets/icon.svg";
                 link rel="stylesheet" href="/dashboard/assets/style.css";
                 script type="module" src="/dashboard/assets/live.js" {}
+                script type="module" src="/dashboard/assets/forms.js" {}
             }
             body { (body) }
         }
@@ -71,10 +84,13 @@ pub async fn page(
     follows: Follows,
     content: Markup,
 ) -> Result<Page> {
-    let workspaces =
-        workspaces::workspaces_of(app.store(), &visitor.signed_in(), &PageRequest::first(100))
-            .await?
-            .items;
+    let (me, first) = (visitor.signed_in(), PageRequest::first(100));
+    let (workspaces, asking) = try_join!(
+        workspaces::workspaces_of(app.store(), &me, &first),
+        inbox::count_waiting(app, &visitor.user)
+    )?;
+    let workspaces = workspaces.items;
+    let is_admin = admin(visitor).is_ok();
     let follows = match follows {
         Follows::Nothing => None,
         Follows::Workspace => Some(String::new()),
@@ -85,9 +101,12 @@ pub async fn page(
         a.skip href="#main" { "Skip to the content" }
         header.top {
             a.brand href="/dashboard" { img src="/dashboard/assets/icon.svg" alt="" width="22" height="22"; "Leasehold" }
-            nav aria-label="Sections" {
-                @for (name, path) in SECTIONS {
-                    a href={ "/dashboard" (path) } aria-current=[(name == section).then_some("page")] { (name) }
+            nav #sections data-live aria-label="Sections" {
+                @for (name, path) in SECTIONS.into_iter().filter(|(name, _)| is_admin || *name != ADMIN) {
+                    a href={ "/dashboard" (path) } aria-current=[(name == section).then_some("page")] {
+                        (name)
+                        @if name == "Inbox" && asking.number > 0 { " " span.count { (count(asking)) } }
+                    }
                 }
             }
             div.account {
@@ -108,9 +127,27 @@ pub async fn page(
                 form method="post" action="/dashboard/logout" { (proof(visitor)) button title=(visitor.user.id) { "Sign out" } }
             }
         }
-        main #main data-follows=[follows] { (content) }
+        main #main tabindex="-1" data-follows=[follows] { (content) }
+        p #done aria-live="polite" {}
     };
     Ok(document(title, body))
+}
+
+/// One of the pages that only an admin sees. `name` is the last part of its path.
+pub async fn admin_page(
+    app: &App,
+    visitor: &Visitor,
+    name: &str,
+    follows: Follows,
+    content: Markup,
+) -> Result<Page> {
+    let href = |name| format!("/dashboard/{name}");
+    let title =
+        ADMIN_PAGES.iter().find(|(_, page)| *page == name).map_or(ADMIN, |(title, _)| title);
+    let siblings = ADMIN_PAGES.map(|(title, name)| (html! { (title) }, href(name)));
+    let content =
+        html! { h1 { (title) } (tabs("Administration", &href(name), siblings)) (content) };
+    page(app, visitor, ADMIN, title, follows, content).await
 }
 
 pub fn notice(title: &str, message: &str, offer_sign_in: bool) -> Page {
@@ -121,7 +158,7 @@ pub fn notice(title: &str, message: &str, offer_sign_in: bool) -> Page {
     };
     document(
         title,
-        html! { main.notice { h1 { (title) } p { (message) } a.button.primary href=(href) { (label) } } },
+        html! { main.notice { h1 { (title) } p #cause { (message) } a.button.primary href=(href) { (label) } } },
     )
 }
 

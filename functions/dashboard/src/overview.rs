@@ -1,12 +1,10 @@
 //! A workspace at a glance. Every read is bounded, so it costs the same however large that is.
 
-use std::time::Duration;
-
 use futures::{StreamExt, TryStreamExt, future::try_join_all, stream, try_join};
 use leasehold_auth::User;
 use leasehold_domain::Result;
 use leasehold_domain::{
-    session::{Lane, Session, Status},
+    session::{Lane, Run, Session, Status},
     time::Timestamp,
 };
 use leasehold_http::App;
@@ -19,8 +17,6 @@ use leasehold_store::{
 const COUNTED: usize = 1000;
 const LISTED: usize = 100;
 const CHARTED: usize = 500;
-const INTERVALS: i64 = 12;
-const INTERVAL_MS: i64 = 5 * 60 * 1000;
 
 /// A number, which is only a lower bound if `more` is set.
 #[derive(Debug, Clone, Copy)]
@@ -42,18 +38,11 @@ pub struct Queue {
     pub oldest: Option<Timestamp>,
 }
 
-pub struct Interval {
-    pub start: Timestamp,
-    pub finished: usize,
-    /// The median wait of the runs that started in it.
-    pub wait: Option<Duration>,
-}
-
 pub struct Overview {
     pub counts: Vec<(Status, Count)>,
     pub queues: Vec<Queue>,
-    /// The last hour, as far as the newest sessions show it.
-    pub intervals: Vec<Interval>,
+    /// The latest run of each of the newest sessions.
+    pub runs: Vec<Run>,
     pub charted: Count,
 }
 
@@ -85,7 +74,8 @@ pub async fn overview(app: &App, user: &User) -> Result<Overview> {
     };
     let (counts, queues, (sessions, charted)) =
         try_join!(try_join_all(Status::ALL.map(count)), queues(app, user), newest)?;
-    Ok(Overview { counts, queues, intervals: intervals(&sessions, app.now()), charted })
+    let runs = sessions.into_iter().filter_map(|session: Session| session.run).collect();
+    Ok(Overview { counts, queues, runs, charted })
 }
 
 async fn queues(app: &App, user: &User) -> Result<Vec<Queue>> {
@@ -122,24 +112,4 @@ async fn queue(app: &App, user: &User, name: String, lane: Lane) -> Result<Queue
         None => hits.items.iter().filter_map(|hit| Some(keys::place(&hit.sort)?.queued_at)).min(),
     };
     Ok(Queue { name, lane, depth: Count::from(&hits), oldest })
-}
-
-fn intervals(sessions: &[Session], now: Timestamp) -> Vec<Interval> {
-    let number = |at: Timestamp| at.millis() / INTERVAL_MS;
-    let runs = || sessions.iter().filter_map(|session| session.run.as_ref());
-    let interval = |this: i64| {
-        let started = runs().filter_map(|run| {
-            Some(run.started_at.filter(|at| number(*at) == this)?.since(run.queued_at))
-        });
-        let mut waits: Vec<_> = started.collect();
-        waits.sort();
-        Interval {
-            start: Timestamp::from_millis(this * INTERVAL_MS),
-            finished: runs()
-                .filter(|run| run.end.is_some_and(|end| number(end.at) == this))
-                .count(),
-            wait: waits.get(waits.len() / 2).copied(),
-        }
-    };
-    (number(now) - INTERVALS + 1..=number(now)).map(interval).collect()
 }

@@ -4,7 +4,7 @@ use axum::{
     extract::{FromRequest, FromRequestParts, Request, State},
     http::{HeaderMap, header::SET_COOKIE, request::Parts},
 };
-use leasehold_auth::{SIGN_IN_LASTS, SignedIn, VISIT_LASTS, Visitor};
+use leasehold_auth::{Admin, SIGN_IN_LASTS, SignedIn, VISIT_LASTS, Visitor};
 use leasehold_domain::{Error, id::WorkspaceId};
 use leasehold_http::{
     ApiError, App, Describe, Result,
@@ -25,6 +25,10 @@ fn with_cookie(app: &App, mut page: Page, name: &str, value: &str, seconds: u64)
     let line = format!("{name}={value}; Path=/; Max-Age={seconds}; HttpOnly; SameSite=Lax{secure}");
     page.0.headers_mut().append(SET_COOKIE, line.parse().map_err(Error::internal)?);
     Ok(page)
+}
+
+pub fn admin(visitor: &Visitor) -> Result<Admin> {
+    Ok((*visitor.user).clone().into_admin()?)
 }
 
 pub struct Visit(pub Visitor);

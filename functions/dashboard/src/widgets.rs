@@ -2,11 +2,10 @@
 
 use std::time::Duration;
 
-use leasehold_auth::Visitor;
 use leasehold_domain::{
     agent::Agent,
-    id::EventId,
-    session::{Body, Health, Session},
+    id::SessionId,
+    session::{Health, Session},
     time::Timestamp,
 };
 use maud::{Markup, html};
@@ -14,14 +13,6 @@ use serde::Serialize;
 use serde_json::json;
 
 use crate::overview::Count;
-
-/// The hidden fields of every form.
-pub fn proof(visitor: &Visitor) -> Markup {
-    html! {
-        input type="hidden" name="csrf" value=(visitor.csrf);
-        input type="hidden" name="once" value=(EventId::generate());
-    }
-}
 
 /// An enum's name in the APIs.
 pub fn name(value: impl Serialize) -> String {
@@ -66,18 +57,56 @@ pub fn when(at: Timestamp, now: Timestamp) -> Markup {
     html! { time datetime=(at) title=(at) { (words) } }
 }
 
+pub fn link(address: &str) -> Markup {
+    labelled_link(address, address)
+}
+
 /// A link only if it leads to the web.
-pub fn link(text: &str) -> Markup {
-    match url::Url::parse(text).ok().filter(|url| matches!(url.scheme(), "http" | "https")) {
-        Some(url) => html! { a href=(url) rel="noopener noreferrer" { (text) } },
-        None => html! { (text) },
+pub fn labelled_link(label: &str, address: &str) -> Markup {
+    match url::Url::parse(address).ok().filter(|url| matches!(url.scheme(), "http" | "https")) {
+        Some(url) => html! { a href=(url) rel="noopener noreferrer" { (label) } },
+        None => html! { (label) },
     }
 }
 
-pub fn body(body: &Body) -> Markup {
+/// With commas between the thousands.
+pub fn grouped(number: impl ToString) -> String {
+    let digits: Vec<_> = number.to_string().chars().collect();
+    digits.rchunks(3).rev().map(String::from_iter).collect::<Vec<_>>().join(",")
+}
+
+/// How much of a cap has been spent. The figures are beside it in words.
+pub fn meter(spent: f64, cap: f64) -> Markup {
+    html! { meter aria-hidden="true" value=(spent / cap) low="0.8" high="0.999" optimum="0" {} }
+}
+
+/// Something that is shown this once.
+pub fn secret(label: &str, text: &str) -> Markup {
+    html! { label { (label) input.secret type="text" readonly value=(text); } }
+}
+
+/// To the cent, or closer if it is under a dollar.
+pub fn money(usd: f64) -> String {
+    match format!("{usd:.4}") {
+        _ if usd >= 1.0 || usd == 0.0 => format!("${usd:.2}"),
+        exact => format!("${}{}", &exact[..4], exact[4..].trim_end_matches('0')),
+    }
+}
+
+pub fn session_path(id: SessionId) -> String {
+    format!("/dashboard/sessions/{id}")
+}
+
+pub fn session_link(id: SessionId) -> Markup {
+    html! { a href=(session_path(id)) { code { (id) } } }
+}
+
+/// Links to a page's siblings, each a name and an address.
+pub fn tabs(label: &str, current: &str, all: impl IntoIterator<Item = (Markup, String)>) -> Markup {
     html! {
-        @if let Some(text) = &body.text { div.text { (text) } }
-        @if let Some(data) = &body.data { pre { (format!("{data:#}")) } }
+        nav.tabs aria-label=(label) {
+            @for (name, href) in all { a href=(href) aria-current=[(href == current).then_some("page")] { (name) } }
+        }
     }
 }
 
@@ -102,10 +131,10 @@ pub fn command<'a>(mut agents: impl Iterator<Item = &'a Agent>, verb: &str, rest
 
 pub fn table(headings: &[&str], rows: Markup) -> Markup {
     html! {
-        div.scroll { table {
+        table {
             thead { tr { @for heading in headings { th scope="col" { (heading) } } } }
             tbody { (rows) }
-        } }
+        }
     }
 }
 

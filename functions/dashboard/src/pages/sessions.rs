@@ -1,4 +1,4 @@
-//! The list of sessions, and the form for a new one.
+//! The list of sessions.
 
 use axum::extract::State;
 use futures::try_join;
@@ -39,14 +39,15 @@ pub fn rows(views: &[SessionView], now: Timestamp) -> Markup {
         @for view in views {
             @let session = &view.session;
             tr id=(session.id) {
-                td.wide { a href={ "/dashboard/sessions/" (session.id) } { (title(view)) } }
-                td { (state(session, now)) @if let Some(reason) = session.pending_reason() { " " span.muted { (reason.replace('_', " ")) } } }
-                td { (view.agent_name.as_deref().unwrap_or_default()) }
+                td.wide { a href=(session_path(session.id)) { (title(view)) } }
+                td.loose { (state(session, now)) @if let Some(reason) = session.pending_reason() { " " span.muted { (reason.replace('_', " ")) } } }
+                td.loose { (view.agent_name.as_deref().unwrap_or_default()) }
+                td { @if session.totals.micros() > 0 { (money(session.totals.micros() as f64 / 1e6)) } }
                 td.muted { (when(session.updated_at, now)) }
             }
         }
     };
-    table(&["Session", "Status", "Agent", "Changed"], rows)
+    table(&["Session", "Status", "Agent", "Cost", "Changed"], rows)
 }
 
 pub async fn list(
@@ -89,28 +90,4 @@ pub async fn list(
         }
     };
     layout::page(&app, &visitor, "Sessions", "Sessions", Follows::Workspace, content).await
-}
-
-pub async fn new(State(app): State<App>, Visit(visitor): Visit) -> Result<Page> {
-    let mut agents =
-        agents::list(app.store(), &visitor.user, &PageRequest::first(100)).await?.items;
-    agents.retain(|view| !view.agent.archived);
-    let content = html! {
-        h1 { "New session" }
-        section.card {
-            @if agents.is_empty() {
-                (empty("A session needs an agent. Make one:", "leasehold agent create reviewer"))
-            } @else {
-                form.stack method="post" action="/dashboard/sessions" {
-                    (proof(&visitor))
-                    label { "Agent" select name="agent" { @for view in &agents { option value=(view.agent.id) { (view.agent.name) } } } }
-                    label { "Prompt" textarea name="prompt" rows="8" required autofocus {} }
-                    label { "Priority (1 runs first)" select name="priority" { @for priority in 1..=5 { option selected[priority == leasehold_domain::session::DEFAULT_PRIORITY] { (priority) } } } }
-                    label.check { input type="checkbox" name="conversation"; "Keep it open for further messages" }
-                    div { button.primary { "Create session" } }
-                }
-            }
-        }
-    };
-    layout::page(&app, &visitor, "Sessions", "New session", Follows::Nothing, content).await
 }

@@ -38,7 +38,7 @@ pub async fn list(State(app): State<App>, Visit(visitor): Visit) -> Result<Page>
             tr id=(worker.id) {
                 td.wide { @if let Some(name) = &worker.name { (name) br; } code.muted { (worker.id) } }
                 td { (badge(view.status)) @if worker.draining { " " (badge("draining")) } }
-                td { (served(worker.serves)) span.muted { " · " @if let Some(most) = worker.capacity { (most) " at a time" } @else { (name(worker.mode)) } } }
+                td.loose { (served(worker.serves)) span.muted { " · " @if let Some(most) = worker.capacity { (most) " at a time" } @else { (name(worker.mode)) } } }
                 td.muted { @if let Some(at) = worker.seen_at { (when(at, now)) } @else { "no heartbeat yet" } }
             }
         }
