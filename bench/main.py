@@ -13,6 +13,7 @@ from harness.paths import ROOT
 from measures import (
     cold_start,
     contention,
+    dashboard,
     doorbell,
     fairness,
     footprint,
@@ -47,6 +48,7 @@ MEASURES: dict[str, Callable[[Trial], Iterator[Row]]] = {
     "contention": contention.measure,
     "scaling": scaling.measure,
     "fairness": fairness.measure,
+    "dashboard": dashboard.measure,
     "throughput": throughput.against_replay,
     "pg-boss": throughput.against_pg_boss,
     "worker": worker.under_load,
