@@ -53,7 +53,7 @@ impl Lane {
         prompts.iter().map(|prompt| &prompt[..1]).collect()
     }
 
-    /// The keys of the shares that creates have made, and that are still stored.
+    /// The keys of the shares that creates have made, and that are still in the index.
     async fn stored_shares(&self) -> Vec<Value> {
         let calls = self.world.aws.calls("create-session");
         let actions = calls.iter().filter_map(|call| call.request["TransactItems"].as_array());
@@ -61,7 +61,7 @@ impl Lane {
         let mut stored = Vec::new();
         for item in items.filter(|item| item["qw"].is_object()) {
             let key = json!({ "Key": { "pk": item["pk"], "sk": item["sk"] } });
-            if self.world.aws.table("GetItem", key.clone()).await["Item"].is_object() {
+            if self.world.aws.table("GetItem", key.clone()).await["Item"]["wp"].is_object() {
                 stored.push(key);
             }
         }
@@ -140,6 +140,78 @@ async fn a_key_that_was_alone_or_whose_sessions_were_cancelled_owes_nothing() {
         session.post("cancel").await.ok();
     }
     assert_shares(&lane.take(12).await, 6, &[('a', 3), ('b', 3)]);
+}
+
+#[tokio::test]
+async fn claims_by_id_give_a_later_key_neither_credit_nor_debt() {
+    for (claimed, waiting, newcomer) in
+        [('a', 'a', 'b'), ('a', 'a', '-'), ('-', 'a', 'b'), ('a', '-', 'b')]
+    {
+        let lane = Lane::new().await;
+        let sessions = lane.queue(claimed, 20, json!({})).await;
+        lane.queue(waiting, 10, json!({})).await;
+        for session in &sessions {
+            lane.worker.claim(session).await;
+        }
+        lane.queue(newcomer, 10, json!({})).await;
+        assert_shares(&lane.take(12).await, 4, &[(waiting, 2), (newcomer, 2)]);
+    }
+}
+
+#[tokio::test]
+async fn a_cancelled_session_s_low_weight_does_not_hold_its_key_back() {
+    let lane = Lane::new().await;
+    lane.queue('a', 20, json!({})).await;
+    let mistake = lane.queue('b', 1, weight(0.01)).await.remove(0);
+    lane.queue('b', 5, weight(10.0)).await;
+    mistake.post("cancel").await.ok();
+    assert!(lane.take(3).await.contains('b'));
+}
+
+#[tokio::test]
+async fn a_key_that_queues_one_session_at_a_time_keeps_its_weight() {
+    for (backlog, key, share) in [('a', 'b', 4), ('-', 'b', 4), ('a', '-', 1)] {
+        let lane = Lane::new().await;
+        lane.queue(backlog, 20, json!({})).await;
+        let fields = if key == '-' { json!({}) } else { weight(share as f64) };
+        let mut order = String::new();
+        while order.len() < 25 {
+            if order.is_empty() || order.ends_with(key) {
+                lane.queue(key, 1, fields.clone()).await;
+            }
+            order += &lane.take(1).await;
+        }
+        assert_shares(&order, 2 * (share + 1), &[(backlog, 2), (key, 2 * share)]);
+    }
+}
+
+#[tokio::test]
+async fn a_share_that_has_nothing_to_give_earns_a_newcomer_little_credit() {
+    let lane = Lane::new().await;
+    let lost = lane.queue('a', 1, json!({})).await.remove(0);
+    let workspace = lane.world.stack.ready.workspace_id.hex();
+    let partition = format!("S#{workspace}#{}", lost.id.trim_start_matches("ses_"));
+    let key = json!({ "Key": { "pk": { "S": partition }, "sk": { "S": "session" } } });
+    lane.world.aws.table("DeleteItem", key).await;
+    lane.queue('b', 60, json!({})).await;
+    lane.take(40).await;
+    lane.queue('c', 20, json!({})).await;
+    assert!(lane.take(10).await.contains('b'));
+}
+
+#[tokio::test(flavor = "multi_thread")]
+async fn racing_workers_do_not_lose_a_newcomer_in_the_backlog() {
+    let lane = Lane::new().await;
+    lane.queue('a', 400, json!({})).await;
+    let workers = join_all((0..8).map(|_| lane.agent.worker())).await;
+    let race = async || join_all(workers.iter().map(Worker::next)).await;
+    for key in 'b'..='k' {
+        race().await;
+        let newcomer = lane.queue(key, 1, json!({})).await.remove(0);
+        race().await;
+        race().await;
+        assert_eq!(newcomer.status().await, "active", "{key}");
+    }
 }
 
 #[tokio::test]

@@ -68,11 +68,15 @@ pub struct NewSession {
     #[arg(long, value_name = "KEY", help_heading = "Scheduling")]
     fairness_key: Option<String>,
     /// That key's share, from 0.001 to 1000 [default: 1]
-    #[arg(long, value_name = "N", help_heading = "Scheduling")]
+    #[arg(long, value_name = "N", value_parser = weight, help_heading = "Scheduling")]
     fairness_weight: Option<serde_json::Number>,
     /// End an attempt after this long
     #[arg(long, value_name = "SPAN", value_parser = input::span, help_heading = "Scheduling")]
     max_run_seconds: Option<Duration>,
+}
+
+fn weight(text: &str) -> Result<serde_json::Number, &'static str> {
+    text.parse().ok().and_then(serde_json::Number::from_f64).ok_or("it must be a number")
 }
 
 impl NewSession {

@@ -6,6 +6,7 @@ use std::sync::{Mutex, PoisonError};
 use futures::{future::join_all, join, try_join};
 use leasehold_domain::{
     Result,
+    fairness::Front,
     id::{SessionId, WorkerId, WorkspaceId},
     if_found,
     launch::{Action, Exit, Fleet, Launch, News, Situation, Stage, Step, Waiter},
@@ -114,17 +115,13 @@ async fn line(app: &App, name: &str) -> Result<Vec<Waiter>> {
     Ok(hits.into_iter().filter_map(Hit::into_waiter).collect())
 }
 
-/// The launch's spot in the line and the lowest pass there, if a fairness key is involved.
-async fn standing(
-    app: &App,
-    launch: &Launch,
-    line: &[Waiter],
-) -> Result<Option<(Spot, Option<u64>)>> {
+/// The launch's spot in the line and who is at its front, if a fairness key is involved.
+async fn standing(app: &App, launch: &Launch, line: &[Waiter]) -> Result<Option<(Spot, Front)>> {
     let mut places = line.iter().map(|waiter| &waiter.place).chain([&launch.place]);
     let has_keys = places.any(|place| keys::place(place).is_some_and(|it| it.is_keyed()));
     let Some(spot) = keys::launch_spot(launch).filter(|_| has_keys) else { return Ok(None) };
-    let lowest_pass = app.store().lowest_pass(&spot.line).await?;
-    Ok(Some((spot, lowest_pass)))
+    let front = app.store().front(&spot.line).await?;
+    Ok(Some((spot, front)))
 }
 
 /// Whether a connected worker might take the session. An environment's need not register.
@@ -156,7 +153,7 @@ struct Round<'a> {
     is_new: bool,
     has_session: bool,
     line: Vec<Waiter>,
-    standing: Option<(Spot, Option<u64>)>,
+    standing: Option<(Spot, Front)>,
 }
 
 struct Done {
@@ -233,8 +230,8 @@ impl Round<'_> {
         }
         let has_changed = !transaction.is_empty();
         let made = launch.move_from(stored.as_deref());
-        if let Some(((spot, lowest_pass), made)) = self.standing.as_ref().zip(made) {
-            transaction.follow((spot, made), *lowest_pass, fetched, self.app.now())?;
+        if let Some(((spot, front), made)) = self.standing.as_ref().zip(made) {
+            transaction.follow((spot, made), *front, fetched, self.app.now())?;
         }
         let mut fleet = before.clone();
         fleet.follow(&launch);

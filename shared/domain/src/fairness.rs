@@ -5,8 +5,8 @@
 //! by a stride at each turn that it takes. The lowest pass goes next. A stride is the inverse of
 //! a weight, so a key of weight 3 takes three turns while one of weight 1 takes one.
 //!
-//! Only a turn costs anything, so a session that is cancelled or held back leaves no debt. A
-//! share goes with its key's last session, so an idle key has no credit.
+//! Only a turn costs anything, so a session that is cancelled or held back leaves no debt. A key
+//! that comes to the line starts at its front, so it has no credit for the time that it was away.
 
 use serde::{Deserialize, Serialize};
 
@@ -19,6 +19,8 @@ use crate::{
 pub const WEIGHTS: std::ops::RangeInclusive<f64> = 0.001..=1000.0;
 /// The stride of weight 1, which is also that of the sessions with no key.
 const UNIT: u32 = 1_000_000;
+/// A share that has nothing to give may fall this far behind before a reader moves it up.
+const MOST_LAG: u64 = 8 * UNIT as u64;
 /// In a [`Place`]. It sorts before the digits with which a place that has no key goes on.
 pub const KEYED: char = '!';
 const KEY_DIGITS: usize = 16;
@@ -85,15 +87,16 @@ impl<'a> Place<'a> {
 
 /// A key's standing in a line.
 ///
-/// The share with the empty key serves all the sessions that have none. They are not counted, so
-/// that they cost nothing where no key is used. While none of them waits its pass follows the
-/// turns of the others, which makes it the line's clock.
+/// The share with the empty key serves all the sessions that have none. They are not counted, and
+/// their pass moves only while a key waits, so that they cost nothing where no key is used.
 #[derive(Debug, Clone, PartialEq, Serialize, Deserialize)]
 pub struct Share {
     pub line: Digest,
     pub key: String,
     pub waiting: u64,
     pub pass: u64,
+    /// How far its pass last moved.
+    pub stride: u32,
     /// When it got that pass. Of two that are level, the earlier goes first.
     pub since: Timestamp,
 }
@@ -106,44 +109,70 @@ pub enum Move {
     Leave,
 }
 
-/// How a line stands, as far as a move needs to know.
-#[derive(Debug, Clone, Copy)]
+/// Who waits in a line.
+#[derive(Debug, Clone, Copy, Default)]
 pub struct Front {
-    /// The lowest pass of a key that waits.
-    pub keyed: Option<u64>,
-    pub unkeyed: u64,
+    /// The pass and the stride of the key that is next, if any key waits.
+    pub keyed: Option<(u64, u32)>,
+    /// Whether sessions with no key wait beside it.
+    pub has_unkeyed: bool,
 }
 
 impl Front {
-    /// The pass at which turns are being taken. A key that is passed over for good, as one with
-    /// an unreadable session is, cannot hold it back by more than a round.
-    fn now(self) -> u64 {
-        let earliest = self.unkeyed.saturating_sub(UNIT.into());
-        self.keyed.unwrap_or(self.unkeyed).clamp(earliest, self.unkeyed)
+    /// The pass and the stride of the share that is next. `unkeyed` is that share's pass.
+    fn next(self, unkeyed: u64) -> (u64, u32) {
+        let keyed = self.keyed.filter(|(pass, _)| !self.has_unkeyed || *pass <= unkeyed);
+        keyed.unwrap_or((unkeyed, UNIT))
     }
 }
 
 impl Share {
     pub fn new(line: Digest, key: &str, pass: u64, now: Timestamp) -> Self {
-        Self { line, key: key.into(), waiting: 0, pass, since: now }
+        Self { line, key: key.into(), waiting: 0, pass, stride: UNIT, since: now }
     }
 
     pub fn is_keyed(&self) -> bool {
         !self.key.is_empty()
     }
 
-    /// Makes the move of a session that has this `stride`.
-    pub fn follow(&mut self, made: Move, stride: u32, front: Front, now: Timestamp) {
-        let pass = match (made, self.is_keyed()) {
-            // A stride behind the front, or a stream of new keys would keep the rest waiting.
-            (Move::Join, true) if self.waiting == 0 => front.now() + u64::from(stride),
-            (Move::TakeTurn, is_keyed) if is_keyed || front.keyed.is_some() => {
-                self.pass + u64::from(stride)
-            }
+    /// Whether [`Self::follow`] depends on its `front`.
+    pub fn needs_front(&self, made: Move) -> bool {
+        !self.is_keyed() || (made == Move::Join && self.waiting == 0)
+    }
+
+    /// Where it starts when it comes to the line. If it has missed no turn it goes on as before,
+    /// so a key that queues one session at a time keeps its weight. Otherwise it starts a little
+    /// behind the front, or a stream of new keys would keep the rest waiting.
+    fn start(&self, stride: u32, (next, its_stride): (u64, u32)) -> u64 {
+        let last = next.saturating_sub(its_stride.into());
+        let is_recent = last < self.pass && self.pass <= next + u64::from(stride);
+        if is_recent { self.pass } else { next + u64::from(stride.min(UNIT) / 2) }
+    }
+
+    /// Whether a share at `pass` that has nothing to give, as when its sessions cannot be read,
+    /// must be moved up to `front`. Newcomers would otherwise start beside it, with credit.
+    pub fn is_left_behind(pass: u64, front: u64) -> bool {
+        pass + MOST_LAG < front
+    }
+
+    /// Makes the move of a session that has this `stride`. `unkeyed` is that share's pass.
+    pub fn follow(
+        &mut self,
+        made: Move,
+        stride: u32,
+        (front, unkeyed): (Front, u64),
+        now: Timestamp,
+    ) {
+        let has_rivals = self.is_keyed() || front.keyed.is_some();
+        let was_away = if self.is_keyed() { self.waiting == 0 } else { !front.has_unkeyed };
+        let pass = match made {
+            Move::Join if has_rivals && was_away => self.start(stride, front.next(unkeyed)),
+            Move::TakeTurn if has_rivals => self.pass + u64::from(stride),
             _ => self.pass,
         };
         if pass != self.pass {
             self.pass = pass;
+            self.stride = stride;
             self.since = now;
         }
         self.waiting = match made {

@@ -204,7 +204,7 @@ impl Engine {
                 .take(spread)
                 .take_while(|candidate| priority(candidate) == best)
                 .count();
-            candidates[..equals].shuffle(&mut rand::rng());
+            scatter(&mut candidates[..equals]);
             for hit in candidates.into_iter().take(TRIES_PER_READ) {
                 if let Some(id) = hit.session().filter(|_| search.is_open(&hit.sort)) {
                     search.seen.insert(id);
@@ -278,6 +278,21 @@ impl Engine {
         let keyed = keyed.items.iter().filter(|session| session.status.is_claimable());
         let keyed = keyed.filter_map(|session| Some(session.run.as_ref()?.queued_at));
         Ok(heads.map(|place| place.queued_at).chain(keyed).min())
+    }
+}
+
+/// Picks the first few at random, so that racing workers pick different ones. The fairness keys
+/// keep their turns, but for the order among those that are next once each.
+fn scatter(candidates: &mut [Hit<Session>]) {
+    let key = |hit: &Hit<Session>| keys::place(&hit.sort).map(|place| place.key.to_owned());
+    let mut turns: Vec<_> = candidates.iter().map(key).collect();
+    let mut seen = HashSet::new();
+    let round = turns.iter().take_while(|turn| seen.insert(*turn)).count();
+    turns[..round].shuffle(&mut rand::rng());
+    candidates.shuffle(&mut rand::rng());
+    for (index, turn) in turns.into_iter().take(TRIES_PER_READ).enumerate() {
+        let further = candidates[index..].iter().position(|hit| key(hit) == turn);
+        candidates.swap(index, index + further.unwrap_or(0));
     }
 }
 

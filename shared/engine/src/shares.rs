@@ -1,9 +1,12 @@
 //! Reading a line in the order of its keys' shares, and keeping those shares.
 
-use futures::{future::try_join_all, try_join};
+use futures::{
+    future::{join_all, try_join_all},
+    try_join,
+};
 use leasehold_domain::{
     Result,
-    fairness::{Move, Share, interleave},
+    fairness::{Front, Move, Share, interleave},
     session::{Hold, Session},
 };
 use leasehold_store::{
@@ -71,32 +74,45 @@ impl Engine {
         };
         let keyed = async {
             let mut page = PageRequest::first(wanted.min(KEYS_AT_ONCE));
-            let mut looked_at = 0;
+            let mut queues = Vec::new();
+            let mut idle = Vec::new();
             loop {
                 let shares = self.store.hits(&line.shares(), &page, None).await?;
-                let (passes, keys): (Vec<_>, Vec<_>) =
-                    shares.items.iter().filter_map(Hit::standing).unzip();
-                let queues = try_join_all(keys.into_iter().map(&queue)).await?;
-                let mut queues: Vec<_> = passes.into_iter().zip(queues).collect();
-                queues.retain(|(_, sessions)| !sessions.is_empty());
-                looked_at += page.limit;
-                if !queues.is_empty() || shares.next.is_none() || looked_at >= MOST_EMPTY_KEYS {
-                    return Ok((queues, shares.next));
+                let standings: Vec<_> = shares.items.iter().filter_map(Hit::standing).collect();
+                let found = try_join_all(standings.iter().map(|(_, key)| queue(key))).await?;
+                for ((pass, key), sessions) in standings.into_iter().zip(found) {
+                    match sessions.is_empty() {
+                        true => idle.push((pass, key.to_owned())),
+                        false => queues.push((pass, sessions)),
+                    }
+                }
+                if !queues.is_empty() || shares.next.is_none() || idle.len() >= MOST_EMPTY_KEYS {
+                    return Ok((queues, idle, shares.next.is_some()));
                 }
                 page = PageRequest { limit: KEYS_AT_ONCE, cursor: shares.next };
             }
         };
-        let clock = line.share("");
-        let ((mut queues, more), unkeyed, stored) =
-            try_join!(keyed, queue(""), self.store.get(&clock))?;
-        let pass = stored.as_ref().map_or(0, |share| share.pass);
-        if let Some((next, _)) = queues.first().filter(|it| unkeyed.is_empty() && pass < it.0) {
-            // If it fails, another reader has moved the clock, or the next one will.
-            let moved = Share::new(line.id(), "", *next, self.now());
-            let _ = self.store.save(&moved, stored.as_ref()).await;
+        let of_unkeyed = line.share("");
+        let ((mut queues, mut idle, has_more), unkeyed, share) =
+            try_join!(keyed, queue(""), self.store.value(&of_unkeyed))?;
+        let pass = share.map_or(0, |share| share.pass);
+        match unkeyed.is_empty() {
+            true => idle.push((pass, String::new())),
+            false => queues.push((pass, unkeyed)),
         }
-        queues.push((pass, unkeyed));
-        Ok((interleave(queues).into_iter().take(wanted).collect(), more.is_some()))
+        let front = queues.iter().map(|(pass, _)| *pass).min().unwrap_or(0);
+        idle.retain(|(pass, _)| Share::is_left_behind(*pass, front));
+        // If one fails, the share has moved meanwhile, or the next reader will move it.
+        join_all(idle.iter().map(|(_, key)| self.move_up(line, key, front))).await;
+        Ok((interleave(queues).into_iter().take(wanted).collect(), has_more))
+    }
+
+    async fn move_up(&self, line: &Line, key: &str, front: u64) -> Result<()> {
+        let stored = self.store.get(&line.share(key)).await?;
+        let mut share =
+            stored.as_deref().cloned().unwrap_or(Share::new(line.id(), key, 0, self.now()));
+        share.pass = share.pass.max(front);
+        Ok(self.store.save(&share, stored.as_ref()).await.map(drop)?)
     }
 
     /// Follows a session out of one line and into another.
@@ -112,8 +128,9 @@ impl Engine {
         let got_slot = before.is_some_and(|before| before.hold == Some(Hold::ConcurrencyLimit))
             && after.status.is_claimable();
         let took_turn = is_claimed || got_slot;
+        let is_still = before.is_some_and(|it| (it.status, it.hold) == (after.status, after.hold));
         let has_rivals = || fetched.readable(&workspace).is_some_and(|it| it.has_fairness_keys);
-        if !(is_keyed || (took_turn && has_rivals())) {
+        if is_still || !(is_keyed || has_rivals()) {
             return Ok(());
         }
         if before.is_none()
@@ -124,19 +141,19 @@ impl Engine {
             transaction.save(&changed, Some(&stored))?;
         }
         let from = before.and_then(keys::spot);
-        let to = keys::spot(after).filter(Spot::is_keyed);
+        let to = keys::spot(after);
         if from == to {
             return Ok(());
         }
         let left = if took_turn { Move::TakeTurn } else { Move::Leave };
         for (spot, made) in [(from, left), (to, Move::Join)] {
-            let Some(spot) = spot else { continue };
-            let lowest_pass = async {
-                let matters = made == Move::Join || !is_keyed;
-                if matters { self.store.lowest_pass(&spot.line).await } else { Ok(None) }
+            let Some(spot) = spot.filter(|_| is_keyed || made != Move::Leave) else { continue };
+            let shares = self.store.fetch(spot.wanted()).await?;
+            let front = match spot.share_in(&shares, self.now())?.needs_front(made) {
+                true => self.store.front(&spot.line).await?,
+                false => Front::default(),
             };
-            let (shares, lowest_pass) = try_join!(self.store.fetch(spot.wanted()), lowest_pass)?;
-            transaction.follow((&spot, made), lowest_pass, &shares, self.now())?;
+            transaction.follow((&spot, made), front, &shares, self.now())?;
         }
         Ok(())
     }

@@ -18,13 +18,22 @@ impl Spot {
     pub fn wanted(&self) -> Vec<RawKey> {
         [self.key.as_str(), ""].map(|key| self.line.share(key).raw()).into()
     }
+
+    /// Its share as it was read, or else a new one.
+    pub fn share_in(&self, fetched: &Fetched, now: Timestamp) -> Result<Share, Error> {
+        let stored = fetched.value(&self.line.share(&self.key))?;
+        Ok(stored.unwrap_or_else(|| Share::new(self.line.id(), &self.key, 0, now)))
+    }
 }
 
 impl Store {
-    /// The lowest pass of a key that waits in the line.
-    pub async fn lowest_pass(&self, line: &Line) -> Result<Option<u64>, Error> {
-        let first = self.hits(&line.shares(), &PageRequest::first(1), None).await?;
-        Ok(first.items.first().and_then(|hit| Some(hit.standing()?.0)))
+    pub async fn front(&self, line: &Line) -> Result<Front, Error> {
+        let first = PageRequest::first(1);
+        let shares = self.hits(&line.shares(), &first, None).await?.items;
+        let Some(next) = shares.first() else { return Ok(Front::default()) };
+        let unkeyed = self.hits(&line.of_key::<()>(""), &first, None).await?.items;
+        let keyed = next.standing().map(|(pass, _)| pass).zip(next.stride());
+        Ok(Front { keyed, has_unkeyed: !unkeyed.is_empty() })
     }
 }
 
@@ -34,24 +43,23 @@ impl Transaction {
     pub fn follow(
         &mut self,
         (spot, made): (&Spot, Move),
-        lowest_pass: Option<u64>,
+        front: Front,
         fetched: &Fetched,
         now: Timestamp,
     ) -> Result<(), Error> {
-        let Spot { line, key, stride } = spot;
-        let stored = fetched.get(&line.share(key))?;
-        let unkeyed = fetched.value(&line.share(""))?.map_or(0, |share| share.pass);
-        let before =
-            stored.as_ref().map_or(Share::new(line.id(), key, 0, now), |it| it.value.clone());
+        let stored = fetched.get(&spot.line.share(&spot.key))?;
+        let unkeyed = fetched.value(&spot.line.share(""))?.map_or(0, |share| share.pass);
+        let before = spot.share_in(fetched, now)?;
         let mut after = before.clone();
-        after.follow(made, *stride, Front { keyed: lowest_pass, unkeyed }, now);
-        let is_gone = after.is_keyed() && after.waiting == 0;
-        match stored {
-            _ if after == before => {}
-            None if is_gone => {}
-            None => _ = self.create(&after)?,
-            Some(stored) if is_gone => _ = self.delete(&stored),
-            Some(_) => self.add_to_share(&before, &after),
+        after.follow(made, spot.stride, (front, unkeyed), now);
+        let only_adds = match after.is_keyed() {
+            true => before.waiting > 0 && after.waiting > 0,
+            false => made == Move::TakeTurn && stored.is_some(),
+        };
+        match after == before {
+            true => {}
+            false if only_adds => self.add_to_share(&before, &after),
+            false => _ = self.save(&after, stored.as_ref())?,
         }
         Ok(())
     }

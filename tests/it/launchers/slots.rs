@@ -56,7 +56,8 @@ async fn fairness_keys_share_the_slots_whatever_their_agents() {
         order.push(name);
         running = session;
     }
-    assert_eq!(order.join(" "), "a0 -0 a1 b0 a2 -1 a3 b1 a4 -2 a5 b2");
+    order.chunks_mut(4).for_each(<[_]>::sort);
+    assert_eq!(order.join(" "), "-0 a0 a1 b0 -1 a2 a3 b1 -2 a4 a5 b2");
     assert_eq!(rig.ecs.cluster().most_at_once, 1);
 }
 

@@ -1,8 +1,11 @@
 //! Lines, and their keys' shares. See [`leasehold_domain::fairness`].
 
+use std::time::Duration;
+
 use leasehold_domain::{
     fairness::{KEYED, Place, Share},
     id::Digest,
+    time::Timestamp,
 };
 
 use super::millis;
@@ -90,6 +93,10 @@ impl Hit<Share> {
     pub fn standing(&self) -> Option<(u64, &str)> {
         Some((self.sort.get(..20)?.parse().ok()?, self.key.sk.strip_prefix("share#")?))
     }
+
+    pub(crate) fn stride(&self) -> Option<u32> {
+        self.sort.rsplit('#').next()?.parse().ok()
+    }
 }
 
 impl Record for Share {
@@ -98,8 +105,12 @@ impl Record for Share {
     }
 
     fn entries(&self) -> Vec<(Index, String, String)> {
-        let order = format!("{:020}{}{}", self.pass, millis(self.since), self.key);
-        self.is_keyed().then(|| (WORK, self.key().raw().pk, order)).into_iter().collect()
+        let order = format!("{:020}{}{}#{}", self.pass, millis(self.since), self.key, self.stride);
+        (self.waiting > 0).then(|| (WORK, self.key().raw().pk, order)).into_iter().collect()
+    }
+
+    fn expires_at(&self) -> Option<Timestamp> {
+        (self.is_keyed() && self.waiting == 0).then(|| self.since + Duration::from_hours(24))
     }
 
     /// The two numbers are attributes of their own, which outrank the value, so that racing
