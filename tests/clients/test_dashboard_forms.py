@@ -65,12 +65,18 @@ def test_an_agent_is_changed_paused_and_deleted(dev, page, visit, keys, complain
     assert saved["repositories"] == [before["repositories"][0] | {"ref": "next"}]
     assert (saved["tools"], saved["setup"]) == (before["tools"], before["setup"])
 
+    keys.fill({"Repository URL": "https://git.example.com/new.git", "Access token": "other"})
     dev.api.patch(agent, model="theirs")
-    keys.press("Save agent")
-    expect(page.get_by_role("alert")).to_contain_text("has changed since this form was shown")
     keys.press("Pause")
     expect(page.locator("#summary .badge")).to_have_text("paused")
-    assert [dev.api.get(agent)[field] for field in ("paused", "model")] == [True, "theirs"]
+    keys.press("Save agent")
+    expect(page.get_by_role("alert")).to_contain_text("has changed since this form was shown")
+    expect(page.locator("[name=revision]")).to_have_value("3")
+    keys.press("Save agent")
+    expect(page.locator("#summary")).to_contain_text("revision 4")
+    last = dev.api.get(agent)
+    assert (last["paused"], last["model"]) == (True, "theirs")
+    assert last["repositories"] == [saved["repositories"][0] | {"url": "https://git.example.com/new.git"}]
     keys.press("Delete")
     expect(page.locator("main")).to_contain_text("There is no agent yet")
     forgive(complaints, 400)
@@ -123,6 +129,9 @@ def test_members_are_added_promoted_and_removed(dev, page, visit, keys, complain
     ben = page.get_by_role("row", name="ben")
     keys.press("Make admin", ben)
     expect(ben.locator(".badge")).to_have_text("admin")
+    keys.fill({"User id": "auth0|ben/1"})
+    keys.press("Add member")
+    expect(page.get_by_role("alert")).to_contain_text("a member already")
     assert roles() == {"admin": "admin", "auth0|ben/1": "admin"}
     inspect(page, "members")
     keys.press("Remove", ben)
@@ -151,16 +160,28 @@ def test_a_webhook_is_added_changed_rotated_and_deleted(dev, agent, receiver, pa
     assert receiver.events(first) == receiver.events(second)
 
     keys.follow("Done")
-    keys.fill({"Event types": "task.updated"}, page.locator("#settings"))
+    keys.fill({"Event types": "task.updated"}, page.locator("#webhook"))
     keys.press("Save webhook")
     done(page, "Saved.")
     keys.press("Disable")
-    expect(page.locator("#settings .badge")).to_have_text("disabled")
+    expect(page.locator("#webhook .badge")).to_have_text("disabled")
     [saved] = dev.api.get("/webhooks")["webhooks"]
     assert (saved["eventTypes"], saved["enabled"]) == (["task.updated"], False)
     keys.press("Delete")
     expect(page.locator("main")).to_contain_text("There is no webhook yet")
     forgive(complaints, 400)
+
+
+def test_what_was_typed_for_one_webhook_never_goes_to_another(dev, agent, receiver, page, visit, keys):
+    first, second = (dev.api.post("/webhooks", url=f"{receiver.url}/{name}")["webhookId"] for name in "ab")
+    visit("/webhooks")
+    keys.fill({"URL": f"{receiver.url}/typed"}, page.locator(f"#{first}"))
+
+    dev.api.call("DELETE", f"/webhooks/{first}")
+    Session(dev.api, agent, "Something happens")
+
+    expect(page.locator(f"#{second}").get_by_label("URL")).to_have_value(f"{receiver.url}/b")
+    expect(page.locator(f"#{first}").get_by_role("button", name="Save webhook")).to_be_disabled()
 
 
 def test_the_charts_show_spend_against_the_budget_waits_and_outcomes(dev, agent, page, visit, keys, claim):
@@ -193,7 +214,8 @@ def test_every_page_is_accessible_and_fits_its_screen(dev, receiver, page, visit
     claim(agent, Session(dev.api, agent, "Done"))("complete", usage={"inputTokens": 9, "costUsd": 4.2})
     claim(agent, Session(dev.api, agent, "Unpriced"))("fail", errorMessage=long, usage={"inputTokens": 900})
     session = Session(dev.api, agent, long)
-    claim(agent, session)("activities", type="awaiting_input", message=long)
+    nested = "".join(f"{'  ' * depth}- deep\n" for depth in range(15))
+    claim(agent, session)("activities", type="awaiting_input", message=f"{long} [](http://a.example)\n{nested}")
     wait_until(lambda: receiver.accepted, "a delivery")
 
     pages = ["sessions", "agents", "workers", "spending", "keys", "webhooks", "audit", "inbox", "members"]

@@ -4,6 +4,7 @@ import pytest
 from playwright.sync_api import expect
 
 from harness.browser import inspect
+from harness.dashboard_fixtures import forgive
 from harness.loopback import LoopbackServer, Reply
 from harness.worker import Session
 
@@ -160,6 +161,77 @@ def test_a_call_that_is_not_shown_whole_cannot_be_approved_until_it_is(dev, agen
     expect(page.locator("#summary .badge")).to_have_text("active")
 
 
+def test_an_answer_goes_only_to_what_it_was_written_for(dev, agent, page, visit, keys, claim, complaints):
+    asking, running = Session(dev.api, agent, "Ask"), Session(dev.api, agent, "Run")
+    ask, run = claim(agent, asking), claim(agent, running)
+    call(run, "Bash", held=True, arguments={"command": "ls"})
+    ask("activities", type="awaiting_input", message="Run the tests?")
+    visit("/inbox")
+    old_card = page.locator(f"#{running.id} form").evaluate("it => Object.fromEntries(new FormData(it))")
+    keys.fill({"Reason": "Fine."})
+    keys.fill({"Your answer": "ye"})
+
+    running.post("approvals", toolCallId="Bash", decision="allow")
+    expect(page.locator(f"#{running.id}")).to_contain_text("out of date")
+    page.keyboard.type("s")
+    expect(page.get_by_label("Your answer")).to_have_value("yes")
+    call(run, "Bash", held=True, arguments={"command": "rm -rf /srv"})
+    late = page.request.post(f"{dev.url}/dashboard/sessions/{running.id}", form=old_card | {"action": "allow"})
+    assert (late.status, running.get()["status"]) == (409, "awaiting_input")
+
+    asking.post("messages", text="No.")
+    ask("activities", type="awaiting_input", message="Drop the table?")
+    expect(page.locator(f"#{asking.id}")).to_contain_text("Drop the table?")
+    shown = page.locator(f"#{asking.id} [name=shown]")
+    first = shown.input_value()
+    keys.press("Send answer")
+    expect(page.get_by_role("alert")).to_contain_text("no longer waits")
+    assert asking.get()["status"] == "awaiting_input"
+    expect(shown).not_to_have_value(first)
+    keys.press("Send answer")
+    asking.until("active")
+    forgive(complaints, 409)
+
+
+def test_a_later_page_of_the_inbox_is_answered_in_place(dev, agent, page, visit, keys, claim):
+    sessions = [Session(dev.api, agent, f"Number {number}") for number in range(12)]
+    for session in reversed(sessions):
+        claim(agent, session)("activities", type="awaiting_input", message="Well?")
+    visit("/inbox")
+    keys.follow("2 more")
+    expect(page.locator("h2")).to_have_text(["Number 1", "Number 0"])
+
+    keys.fill({"Your answer": "Later"}, page.locator(f"#{sessions[0].id}"))
+    keys.fill({"Your answer": "Now"}, page.locator(f"#{sessions[1].id}"))
+    keys.press("Send answer", page.locator(f"#{sessions[1].id}"))
+
+    expect(page.locator("h2")).to_have_text(["Number 0"])
+    expect(page.get_by_label("Your answer")).to_have_value("Later")
+
+
+def test_a_real_worker_s_request_shows_what_would_happen(dev, agent, start_worker, page, visit, keys):
+    start_worker("--acp", "--permissions", "ask")
+    script = r"""
+old = "".join(f"line {number} of a file that is large\n" for number in range(9000))
+edit = {"type": "diff", "path": "big.py", "oldText": old, "newText": old.replace("line 8000 ", "edited ")}
+ask("Edit", content=[edit])
+ask("Remove", title="Delete /srv/data", rawInput=None)
+ask("Bash", rawInput={"command": "true " * 70_000})
+"""
+    session = Session(dev.api, agent, script)
+    visit(f"/sessions/{session.id}")
+    request = page.locator("#requests")
+
+    expect(request.locator("[data-new='8001'] ins")).to_contain_text("edited of a file")
+    keys.press("Approve")
+    expect(request).to_contain_text("Delete /srv/data")
+    keys.press("Approve")
+    expect(request).to_contain_text("some of it is missing")
+    keys.follow("Read all of it")
+    keys.press("Approve, with part unseen")
+    session.until("complete")
+
+
 def test_a_spent_budget_is_raised_from_the_inbox(dev, agent, page, visit, keys, claim):
     dev.api.patch(agent, budget={"usd": 1, "period": "day"})
     claim(agent, Session(dev.api, agent, "Costly"))("complete", usage={"costUsd": 1.5})
@@ -190,7 +262,7 @@ class TestWithALauncher:
         app = host.repository({"a b.txt": poem, "old.txt": "x\n" * 9, "gone": "y\n", "run.sh": "z\n", "dos": "a\r\n"})
         script = (
             "sed -i s/line.7/seven/ 'a b.txt'; mv old.txt new.txt; rm gone; chmod +x run.sh; : > empty; "
-            r"printf '\0\1' > blob; printf 'caf\351' > é; printf 'b\r\n' > dos"
+            r"printf '\0\1' > blob; printf 'caf\351' > é; printf 'a\n' > dos"
         )
         keys.follow("New session")
         fields = {"Repository URL": app.url, "Access token": app.named()["token"], "The work becomes": "a pushed"}
@@ -206,6 +278,8 @@ class TestWithALauncher:
         names += ["new.txt was old.txt", "run.sh executable", "é new +1 −0"]
         expect(page.locator(".file > summary, p.file")).to_have_text(names)
         expect(page.locator("[data-old='8'] del, [data-new='8'] ins")).to_have_text(["line 7", "seven"])
+        expect(page.locator("#file-2").locator("del, ins")).to_have_text(["a␍", "a"])
+        expect(page.locator("#file-7")).to_contain_text("No newline at the end")
         colours = page.locator("del, ins").evaluate_all("all => all.map((it) => getComputedStyle(it).backgroundColor)")
         assert len(set(colours)) == 2
         inspect(page, "changes")

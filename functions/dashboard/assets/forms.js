@@ -41,6 +41,8 @@ async function send(form, button) {
   const main = document.querySelector('main');
   if (!reply.ok && !reply.redirected) {
     tellProblem(form, page.getElementById('cause')?.textContent ?? `It was refused, with status ${reply.status}.`);
+    // Something has changed under the form, so the page shows how things stand now.
+    if (reply.status === 409) patchFrom(await pageIn(await fetch(location.href)));
   } else if (!reply.redirected) {
     // It shows a secret, which no later request can.
     main?.replaceChildren(...(page.querySelector('main')?.childNodes ?? []));

@@ -12,13 +12,33 @@ function keyOf(node) {
   return node.id || `${node.nodeName} ${node.getAttribute('class')} ${action}`;
 }
 
+/** @param {Element} element */
+function holdsDraft(element) {
+  const fields = [...element.querySelectorAll('textarea'), ...element.querySelectorAll('input')];
+  return fields.some((field) => field.type !== 'checkbox' && field.value !== field.defaultValue);
+}
+
 /**
- * What the server does not know of: typed text, and why a form was refused.
- * @param {Node} node
+ * A pinned field says what its form showed when typing began. It moves on once the person has been
+ * told that this has changed.
+ * @param {Element} element
  */
-function isOurs(node) {
-  if (!(node instanceof Element)) return false;
-  return node.matches('.problem') || [...node.querySelectorAll('textarea')].some((it) => it.value !== it.defaultValue);
+function isPinned(element) {
+  if (!(element instanceof HTMLInputElement && element.form && element.matches('[data-pinned][value]'))) return false;
+  return holdsDraft(element.form) && !element.form.querySelector('.problem');
+}
+
+/**
+ * What the server no longer shows goes, unless it has typed text or says why a form was refused.
+ * @param {ChildNode} node
+ */
+function retire(node) {
+  if (!(node instanceof Element) || !(holdsDraft(node) || node.matches('.problem'))) return node.remove();
+  if (node.matches('.problem') || node.querySelector(':scope > .outdated')) return;
+  for (const button of node.querySelectorAll('button')) button.disabled = true;
+  const note = Object.assign(document.createElement('p'), { className: 'outdated' });
+  note.textContent = 'This is out of date, and stays only for what you typed.';
+  node.append(note);
 }
 
 /**
@@ -31,7 +51,7 @@ function patch(old, fresh) {
     if (old.nodeValue !== fresh.nodeValue) old.nodeValue = fresh.nodeValue;
     return;
   }
-  if (old.isEqualNode(fresh)) return;
+  if (old.isEqualNode(fresh) || isPinned(old)) return;
   for (const name of old.getAttributeNames()) {
     if (name !== 'open' && !fresh.hasAttribute(name)) old.removeAttribute(name);
   }
@@ -44,9 +64,12 @@ function patch(old, fresh) {
     if (kept) patch(kept, child);
     return kept ?? child;
   });
-  for (const node of [...spare.values()].flat()) if (!isOurs(node)) node.remove();
+  const retired = new Set([...spare.values()].flat());
+  retired.forEach(retire);
   let next = old.firstChild;
   for (const child of children) {
+    // To move a node would take the focus from it.
+    while (next && retired.has(next)) next = next.nextSibling;
     if (child === next) next = child.nextSibling;
     else old.insertBefore(child, next);
   }

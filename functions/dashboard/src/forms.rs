@@ -5,7 +5,6 @@ use std::str::FromStr;
 use leasehold_auth::Visitor;
 use leasehold_domain::{
     Error, Result,
-    config::HIDDEN,
     id::EventId,
     limits::shorten,
     repository::Named,
@@ -112,7 +111,7 @@ impl RepositoryFields {
         }
     }
 
-    /// `saved` supplies what the form has no field for, and the token, as long as the URL is the same.
+    /// `saved` supplies what the form has no field for, and the token while the URL is the same.
     pub fn read(&self, saved: Option<&Named>) -> Result<Option<Named>> {
         let (reference, token) = (given(&self.reference), given(&self.token));
         let Some(url) = given(&self.repository) else {
@@ -125,8 +124,8 @@ impl RepositoryFields {
             }
             return Ok(None);
         };
-        let saved = saved.filter(|saved| saved.url == url).cloned().unwrap_or_default();
-        let kept = saved.token.filter(|_| self.forget_token.is_none()).map(|_| HIDDEN.into());
+        let saved = saved.cloned().unwrap_or_default();
+        let kept = saved.token.filter(|_| saved.url == url && self.forget_token.is_none());
         let token = token.or(kept);
         Ok(Some(Named {
             url,

@@ -14,6 +14,7 @@ use maud::{DOCTYPE, Markup, html};
 
 use crate::{
     forms::proof,
+    overview::Count,
     pages::inbox,
     sign_in::admin,
     widgets::{count, tabs},
@@ -85,9 +86,9 @@ pub async fn page(
     content: Markup,
 ) -> Result<Page> {
     let (me, first) = (visitor.signed_in(), PageRequest::first(100));
-    let (workspaces, asking) = try_join!(
+    let (workspaces, (asking, more)) = try_join!(
         workspaces::workspaces_of(app.store(), &me, &first),
-        inbox::count_waiting(app, &visitor.user)
+        inbox::waiting(app, &visitor.user)
     )?;
     let workspaces = workspaces.items;
     let is_admin = admin(visitor).is_ok();
@@ -105,7 +106,7 @@ pub async fn page(
                 @for (name, path) in SECTIONS.into_iter().filter(|(name, _)| is_admin || *name != ADMIN) {
                     a href={ "/dashboard" (path) } aria-current=[(name == section).then_some("page")] {
                         (name)
-                        @if name == "Inbox" && asking.number > 0 { " " span.count { (count(asking)) } }
+                        @if name == "Inbox" && !asking.is_empty() { " " span.count { (count(Count { number: asking.len(), more })) } }
                     }
                 }
             }

@@ -87,10 +87,14 @@ pub fn secret(label: &str, text: &str) -> Markup {
 
 /// To the cent, or closer if it is under a dollar.
 pub fn money(usd: f64) -> String {
-    match format!("{usd:.4}") {
-        _ if usd >= 1.0 || usd == 0.0 => format!("${usd:.2}"),
-        exact => format!("${}{}", &exact[..4], exact[4..].trim_end_matches('0')),
-    }
+    let places = match usd {
+        ..0.001 => 6,
+        ..1.0 => 4,
+        _ => 2,
+    };
+    let digits = format!("{usd:.places$}");
+    let (whole, part) = digits.split_once('.').unwrap_or_default();
+    format!("${}.{:0<2}", grouped(whole), part.trim_end_matches('0'))
 }
 
 pub fn session_path(id: SessionId) -> String {
@@ -145,4 +149,10 @@ pub fn older(path: &str, query: &[(&str, Option<String>)], cursor: Option<&Strin
     url.extend_pairs(query.iter().filter_map(|(name, value)| Some((*name, value.as_ref()?))))
         .append_pair("cursor", cursor);
     html! { p { a.button href={ (path) "?" (url.finish()) } { "Older" } } }
+}
+
+#[test]
+fn money_is_legible_at_any_size() {
+    let shown = [0.0, 0.00001, 0.024, 0.99999, 12.5, 1e9].map(money);
+    assert_eq!(shown, ["$0.00", "$0.00001", "$0.024", "$1.00", "$12.50", "$1,000,000,000.00"]);
 }

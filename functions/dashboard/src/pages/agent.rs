@@ -123,7 +123,7 @@ fn form(app: &App, visitor: &Visitor, view: Option<&AgentView>) -> Markup {
     html! {
         form.card.stack method="post" action=(action) data-done="Saved." {
             (proof(visitor))
-            @if let Some(agent) = agent { input type="hidden" name="revision" value=(agent.revision); }
+            @if let Some(agent) = agent { input type="hidden" name="revision" value=(agent.revision) data-pinned; }
             div.fields {
                 label { "Name" input type="text" name="name" value=[agent.map(|it| &it.name)] required autocomplete="off"; }
                 (text_field("Model", "model", config.and_then(|it| it.model.as_deref())))
@@ -205,7 +205,7 @@ pub async fn save(
         let before = view.clone();
         values.apply(view);
         if Some(view.agent.revision) != values.fields.revision && *view != before {
-            let message = "the agent has changed since this form was shown; load the page again";
+            let message = "the agent has changed since this form was shown; saving again puts what you typed over that";
             return Err(Error::conflict("agent_changed", message));
         }
         Ok(())

@@ -7,68 +7,72 @@ use leasehold_domain::{
     github::PullState,
     session::{Session, Status},
 };
-use leasehold_engine::SessionView;
-use leasehold_http::{
-    App, Result,
-    extract::{Query, page},
-};
+use leasehold_http::{App, Result, extract::Query};
 use leasehold_service::{sessions, webhooks, workspaces};
 use leasehold_store::{
     PageRequest,
     keys::{self, Selection},
 };
 use maud::{Markup, html};
+use serde::Deserialize;
+use utoipa::IntoParams;
 
-use super::{Paging, session::requests::Requests, sessions::title, spending};
+use super::{session::requests::Requests, sessions::title, spending};
 use crate::{
     layout::{self, Follows, Page},
-    overview::Count,
     sign_in::{Visit, admin},
     widgets::*,
 };
 
-const COUNTED: usize = 50;
+/// The oldest this many sessions that await input are read, and put in order.
+const READ: usize = 200;
 const SESSIONS_A_PAGE: usize = 10;
 /// Pull requests are looked for among this many idle conversations.
 const IDLE_LOOKED_AT: usize = 50;
 
-const ASKING: Selection = Selection { agent: None, status: Some(Status::AwaitingInput) };
-
-/// A session that awaits only a client's tool result waits for a program.
-fn waits_for_a_person(session: &Session) -> bool {
-    Requests::is_asked(session) || session.approvals().next().is_some()
+#[derive(Deserialize, IntoParams)]
+pub struct Position {
+    #[serde(default)]
+    skip: usize,
 }
 
-/// How many sessions wait, for the header of every page.
-pub async fn count_waiting(app: &App, user: &User) -> leasehold_domain::Result<Count> {
-    let ids = sessions::ids(app.store(), user, ASKING, &PageRequest::first(COUNTED)).await?;
-    let keys: Vec<_> = ids.items.iter().map(|id| keys::session(user.workspace, *id)).collect();
-    let sessions = app.store().get_all(&keys).await?;
-    let number = sessions.iter().filter(|session| waits_for_a_person(session)).count();
-    Ok(Count { number, more: ids.next.is_some() })
+pub fn path(skip: usize) -> String {
+    if skip == 0 { "/dashboard/inbox".into() } else { format!("/dashboard/inbox?skip={skip}") }
+}
+
+/// The sessions that wait for a person, and whether there may be more. The longest wait is first,
+/// so that a new request comes below those that are being answered.
+pub async fn waiting(app: &App, user: &User) -> leasehold_domain::Result<(Vec<Session>, bool)> {
+    let range =
+        Selection { agent: None, status: Some(Status::AwaitingInput) }.range(user.workspace);
+    let found = app.store().values(&range, &PageRequest::first(READ)).await?;
+    let mut sessions = found.items;
+    // One that awaits only a client's tool result waits for a program.
+    let wants_a_person = |it: &Session| Requests::is_asked(it) || it.approvals().next().is_some();
+    sessions.retain(|session| session.visible_to(user.viewer()) && wants_a_person(session));
+    sessions.sort_by_key(|session| session.updated_at);
+    Ok((sessions, found.next.is_some()))
 }
 
 pub async fn show(
     State(app): State<App>,
     Visit(visitor): Visit,
-    Query(Paging { cursor }): Query<Paging>,
+    Query(Position { skip }): Query<Position>,
 ) -> Result<Page> {
-    let is_first = cursor.is_none();
-    let request = page(Some(SESSIONS_A_PAGE), cursor)?;
-    let keep = |view: &SessionView| waits_for_a_person(&view.session);
-    let mut asking = sessions::sessions_where(&app, &visitor.user, ASKING, &request, &keep).await?;
-    // The oldest is first, so that a new request does not move a button from under a hand.
-    asking.items.sort_by_key(|view| view.session.id);
-    app.add_configs(&mut asking.items).await?;
+    let (all, _) = waiting(&app, &visitor.user).await?;
+    let behind = all.len().saturating_sub(skip).saturating_sub(SESSIONS_A_PAGE);
+    let mut asking =
+        app.summaries(all.into_iter().skip(skip).take(SESSIONS_A_PAGE).collect()).await?;
+    app.add_configs(&mut asking).await?;
     let requests =
-        asking.items.iter().map(|view| Requests::read(&app, &visitor, &view.session, true));
+        asking.iter().map(|view| Requests::read(&app, &visitor, &view.session, Some(skip)));
     let (requests, others) = try_join!(try_join_all(requests), async {
-        if is_first { others(&app, &visitor).await } else { Ok(html! {}) }
+        if skip == 0 { others(&app, &visitor).await } else { Ok(html! {}) }
     })?;
     let content = html! {
         h1 { "Inbox" }
         div #inbox .narrow data-live {
-            @for (view, requests) in asking.items.iter().zip(&requests) {
+            @for (view, requests) in asking.iter().zip(&requests) {
                 section.waiting id=(view.session.id) {
                     h2 { a href=(session_path(view.session.id)) { (title(view)) } }
                     p.muted { (view.agent_name.as_deref().unwrap_or_default()) " · " (when(view.session.updated_at, app.now())) }
@@ -76,9 +80,10 @@ pub async fn show(
                     (requests.reply())
                 }
             }
-            (older("/dashboard/inbox", &[], asking.next.as_ref()))
+            @if behind > 0 { p { a.button href=(path(skip + SESSIONS_A_PAGE)) { (behind) " more" } } }
+            @if skip > 0 { p { a.button href=(path(0)) { "Back to the first" } } }
             (others)
-            @if asking.items.is_empty() && asking.next.is_none() && others.0.is_empty() {
+            @if asking.is_empty() && skip == 0 && others.0.is_empty() {
                 section.card { div.empty { p { "Nothing is waiting for you." } } }
             }
         }

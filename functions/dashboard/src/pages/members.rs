@@ -1,7 +1,7 @@
 //! Who is in the workspace.
 
 use axum::extract::State;
-use leasehold_domain::{id::UserId, workspace::Role};
+use leasehold_domain::{Error, id::UserId, workspace::Role};
 use leasehold_http::{
     App, Result,
     extract::{Query, page},
@@ -54,6 +54,7 @@ pub async fn list(
             p.muted { "A user's id is the one that " code { "leasehold workspace whoami" } " shows them." }
             form method="post" action=(PATH) data-done="Added." {
                 (proof(&visitor))
+                input type="hidden" name="new";
                 label.grow { "User id" input type="text" name="user" required autocomplete="off"; }
                 label { "Role" select name="role" { option { "member" } option { "admin" } } }
                 button.primary { "Add member" }
@@ -67,6 +68,8 @@ pub async fn list(
 pub struct Membership {
     user: String,
     role: NewRole,
+    /// Present if they are being added.
+    new: Option<String>,
 }
 
 #[derive(Deserialize)]
@@ -83,6 +86,10 @@ pub async fn act(
 ) -> Result<Page> {
     let admin = admin(&visitor)?;
     let user: UserId = form.user.trim().parse()?;
+    if form.new.is_some() && app.store().get(&keys::member(admin.workspace, &user)).await?.is_some()
+    {
+        return Err(Error::conflict("already_member", "that user is a member already").into());
+    }
     let role = match form.role {
         NewRole::Admin => Some(Role::Admin),
         NewRole::Member => Some(Role::Member),

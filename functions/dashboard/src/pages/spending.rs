@@ -58,7 +58,11 @@ pub async fn chart(app: &App, workspace: &Workspace, agent: Option<&Agent>) -> R
         }],
         budget: budget.map(|budget| budget.usd),
         least_top: 0.04,
-        format: |usd| money(usd).trim_end_matches(".00").into(),
+        format: |usd| match usd {
+            ..1e4 => money(usd).trim_end_matches(".00").into(),
+            ..1e6 => format!("${}k", (usd / 100.0).round() / 10.0),
+            _ => format!("${}M", (usd / 1e5).round() / 10.0),
+        },
     };
     Ok(chart.show()?)
 }

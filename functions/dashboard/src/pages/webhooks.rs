@@ -80,7 +80,7 @@ pub async fn list(
 fn settings(visitor: &Visitor, webhook: &Webhook) -> Markup {
     let action = format!("{PATH}/{}", webhook.id);
     html! {
-        section.card.stack #settings {
+        section.card.stack id=(webhook.id) {
             h2 { code { (webhook.id) } " " (badge(if webhook.enabled { "enabled" } else { "disabled" })) }
             form method="post" action=(action) data-done="Saved." {
                 (proof(visitor)) (fields(Some(webhook))) button name="action" value="save" { "Save webhook" }

@@ -81,7 +81,7 @@ impl Chart {
             .margin_top(6)
             .margin_right(14)
             .x_label_area_size(22)
-            .y_label_area_size(52)
+            .y_label_area_size(58)
             .build_cartesian_2d(-0.5..count as f64 - 0.5, 0.0..top)?;
         chart
             .configure_mesh()

@@ -7,13 +7,27 @@ use diffy::{
     patch_set::{FileOperation, FilePatch, ParseOptions, PatchSet},
 };
 use maud::{Markup, html};
-use similar::{ChangeTag, TextDiff};
+use serde::Deserialize;
+use similar::TextDiff;
 
 use super::{Room, literal};
 
 /// After this, the rest of an edit is shown as removed and added whole, which is still true.
 const COMPARING: Duration = Duration::from_millis(20);
 const CONTEXT_LINES: usize = 3;
+
+/// The style sheet lays out a run of this many rows only when it comes into view.
+const ROWS_A_RUN: usize = 100;
+
+/// As a tool call has it. With no `old_text`, the file is new.
+#[derive(PartialEq, Deserialize)]
+#[serde(rename_all = "camelCase", deny_unknown_fields)]
+pub struct Edit<'a> {
+    pub path: &'a str,
+    old_text: Option<&'a str>,
+    new_text: &'a str,
+    first_line: Option<u32>,
+}
 
 pub struct File {
     pub name: String,
@@ -23,31 +37,54 @@ pub struct File {
 }
 
 pub enum Row {
-    /// The start of a hunk.
+    /// The start of a hunk, or a remark.
     Gap(String),
     /// Its numbers before and after. An added line has only the second, a removed one the first.
     Line(Option<usize>, Option<usize>, String),
 }
 
 fn line(old: Option<usize>, new: Option<usize>, text: &str) -> Row {
-    Row::Line(old, new, text.strip_suffix('\n').unwrap_or(text).into())
+    Row::Line(old, new, text.into())
+}
+
+/// Takes the endings off the lines, and leaves a sign of those that matter: a carriage return if
+/// only some have one, and with `is_whole_file` a last line that has no ending.
+fn trim_endings(rows: Vec<Row>, is_whole_file: bool) -> Vec<Row> {
+    let is_unix = |row: &Row| matches!(row, Row::Line(.., text) if text.ends_with('\n') && !text.ends_with("\r\n"));
+    let ending = if rows.iter().any(is_unix) { "\n" } else { "\r\n" };
+    let mut trimmed = Vec::with_capacity(rows.len());
+    for mut row in rows {
+        let mut is_unended = false;
+        if let Row::Line(.., text) = &mut row {
+            is_unended = !text.ends_with(ending);
+            text.truncate(text.strip_suffix(ending).unwrap_or(text).len());
+        }
+        trimmed.push(row);
+        trimmed.extend(
+            (is_unended && is_whole_file).then(|| Row::Gap("No newline at the end".into())),
+        );
+    }
+    trimmed
 }
 
 impl File {
-    /// With no `old`, the file is new.
-    pub fn between(name: &str, old: Option<&str>, new: &str) -> Self {
+    pub fn between(name: &str, edit: &Edit<'_>) -> Self {
+        let Edit { old_text: old, new_text: new, .. } = *edit;
+        let first = edit.first_line.unwrap_or(1) as usize;
         let diff = TextDiff::configure().timeout(COMPARING).diff_lines(old.unwrap_or(""), new);
         let mut rows = Vec::new();
         for hunk in diff.unified_diff().context_radius(CONTEXT_LINES).iter_hunks() {
-            rows.push(Row::Gap(hunk.header().to_string()));
+            rows.extend((!rows.is_empty()).then(|| Row::Gap("⋯".into())));
             rows.extend(hunk.iter_changes().map(|change| {
-                let old = change.old_index().filter(|_| change.tag() != ChangeTag::Insert);
-                let new = change.new_index().filter(|_| change.tag() != ChangeTag::Delete);
-                line(old.map(|at| at + 1), new.map(|at| at + 1), change.value())
+                let [old, new] =
+                    [change.old_index(), change.new_index()].map(|at| Some(at? + first));
+                line(old, new, change.value())
             }));
         }
+        // An edit is often a part of a file, which need not end with its line.
+        let moves_ending = old.is_some_and(|old| old.ends_with('\n') != new.ends_with('\n'));
         let notes = old.is_none().then(|| "new".into()).into_iter().collect();
-        Self { name: name.into(), notes, rows }
+        Self { name: name.into(), notes, rows: trim_endings(rows, moves_ending) }
     }
 
     /// The files of a patch as git writes it. `None` if it is not one.
@@ -85,7 +122,7 @@ impl File {
                 Line::Insert(bytes) => line(None, new.next(), &text(bytes)),
             }));
         }
-        Self { name, notes, rows }
+        Self { name, notes, rows: trim_endings(rows, true) }
     }
 
     /// Its name and what happened to it.
@@ -105,14 +142,14 @@ impl File {
         let mut rows = Vec::new();
         for row in self.rows.iter().skip(first) {
             let (Row::Gap(text) | Row::Line(.., text)) = row;
-            // A line that is longer than any page is cut. Any other waits for the next.
-            room.is_exceeded |= text.len() > room.bytes && !rows.is_empty();
+            // A line that would not fit on the next page either is cut here.
+            room.is_exceeded |= (room.bytes + 1..=room.size).contains(&text.len());
             if !room.take_row() {
                 break;
             }
             let kept = room.fit(text);
             let ending = if kept.len() < text.len() { "…" } else { "" };
-            let text = literal(kept.strip_suffix('\r').unwrap_or(kept)) + ending;
+            let text = literal(kept) + ending;
             rows.push(match *row {
                 Row::Gap(_) => html! { div.gap { (text) } },
                 Row::Line(None, new, _) => html! { div data-new=[new] { ins { (text) } } },
@@ -126,7 +163,7 @@ impl File {
             @if self.rows.is_empty() {
                 p.file { (self.label()) }
             } @else {
-                details.file open { summary { (self.label()) } div.rows { @for row in &rows { (row) } } }
+                details.file open { summary { (self.label()) } @for run in rows.chunks(ROWS_A_RUN) { div.rows.long[run.len() == ROWS_A_RUN] { @for row in run { (row) } } } }
             }
         };
         (file, rows.len())

@@ -7,8 +7,11 @@ use std::{collections::HashSet, sync::LazyLock};
 
 use ammonia::{Builder, UrlRelative};
 use leasehold_domain::limits::{self, KB};
+use linkify::{LinkFinder, LinkKind};
 use maud::{Markup, PreEscaped, html};
-use pulldown_cmark::{CodeBlockKind, Event, HeadingLevel, Options, Parser, Tag, TagEnd};
+use pulldown_cmark::{
+    CodeBlockKind, Event, HeadingLevel, LinkType, Options, Parser, Tag, TagEnd, TextMergeStream,
+};
 
 /// Past either of these it is shown as plain text. The sanitiser is slow on deep nesting, and a
 /// table or a reference can grow without bound.
@@ -51,7 +54,7 @@ fn to_html(text: &str) -> Option<String> {
     // For each open tag, whether it was kept.
     let mut open: Vec<bool> = Vec::new();
     let mut is_in_link = false;
-    for event in Parser::new_ext(text, options) {
+    for event in TextMergeStream::new(Parser::new_ext(text, options)) {
         match event {
             Event::Start(_) if open.len() >= DEEPEST => return None,
             Event::Start(tag) => {
@@ -63,6 +66,10 @@ fn to_html(text: &str) -> Option<String> {
                 events.extend(is_image.then(|| Event::Text("[image] ".into())));
             }
             Event::End(end) if open.pop() == Some(true) => {
+                // A link with no words gets its address.
+                if let Some(Event::Start(Tag::Link { dest_url, .. })) = events.last() {
+                    events.push(Event::Text(dest_url.clone()));
+                }
                 is_in_link &= !matches!(end, TagEnd::Link | TagEnd::Image);
                 events.push(Event::End(match end {
                     TagEnd::Image => TagEnd::Link,
@@ -73,6 +80,12 @@ fn to_html(text: &str) -> Option<String> {
             }
             Event::End(_) => {}
             Event::Html(markup) | Event::InlineHtml(markup) => events.push(Event::Text(markup)),
+            Event::Text(words)
+                if !is_in_link
+                    && !matches!(events.last(), Some(Event::Start(Tag::CodeBlock(_)))) =>
+            {
+                link_addresses(&words, &mut events);
+            }
             // As in a chat, a line break is meant.
             Event::SoftBreak => events.push(Event::HardBreak),
             Event::TaskListMarker(is_done) => {
@@ -84,6 +97,22 @@ fn to_html(text: &str) -> Option<String> {
     let mut markup = String::new();
     pulldown_cmark::html::push_html(&mut markup, events.into_iter());
     (markup.len() <= text.len() * MOST_GROWTH + 4 * KB).then_some(markup)
+}
+
+fn link_addresses(words: &str, events: &mut Vec<Event<'_>>) {
+    for span in LinkFinder::new().kinds(&[LinkKind::Url]).spans(words) {
+        let text = || span.as_str().to_owned().into();
+        let link = span.kind().and_then(|_| {
+            tame(Tag::Link {
+                link_type: LinkType::Inline,
+                dest_url: text(),
+                title: "".into(),
+                id: "".into(),
+            })
+        });
+        let end = link.is_some().then_some(Event::End(TagEnd::Link));
+        events.extend(link.map(Event::Start).into_iter().chain([Event::Text(text())]).chain(end));
+    }
 }
 
 /// `None` for a link that does not lead to the web. Its words stay.
@@ -113,6 +142,11 @@ mod tests {
         let rel = r#"rel="noopener noreferrer""#;
         for (text, shown) in [
             ("# A\n*b*\nc", "<h3>A</h3>\n<p><em>b</em><br>\nc</p>\n".to_owned()),
+            ("[](http://x/)", format!(r#"<p><a href="http://x/" {rel}>http://x/</a></p>"#) + "\n"),
+            (
+                "At http://x/a_b.",
+                format!(r#"<p>At <a href="http://x/a_b" {rel}>http://x/a_b</a>.</p>"#) + "\n",
+            ),
             ("a <b onclick=x>", "<p>a &lt;b onclick=x&gt;</p>\n".into()),
             (
                 "<script>x</script>",

@@ -11,6 +11,7 @@ use maud::{Markup, html};
 /// How much more of one event a page will show. A function's reply is at most 6 MB, and a line of
 /// a diff is many times its own size as markup.
 pub struct Room {
+    size: usize,
     bytes: usize,
     rows: usize,
     /// Whether something has been left out.
@@ -19,7 +20,7 @@ pub struct Room {
 
 impl Room {
     fn new(bytes: usize, rows: usize) -> Self {
-        Self { bytes, rows, is_exceeded: false }
+        Self { size: bytes, bytes, rows, is_exceeded: false }
     }
 
     /// For one of a page's many events.
@@ -61,13 +62,26 @@ pub fn literal(code: &str) -> String {
             || matches!(letter, '\u{2028}'..='\u{202e}' | '\u{2060}'..='\u{2069}')
             || matches!(letter, '\u{e0000}'..='\u{e007f}')
     };
+    // Joiners, selectors, fillers and other spaces belong in emoji and in other scripts only.
+    let is_out_of_place = |letter: char| {
+        (letter.is_whitespace() && !letter.is_ascii())
+            || matches!(letter, '\u{ad}' | '\u{34f}' | '\u{115f}' | '\u{1160}' | '\u{180e}')
+            || matches!(letter, '\u{200c}' | '\u{200d}' | '\u{2800}' | '\u{3164}' | '\u{ffa0}')
+            || matches!(letter, '\u{fe00}'..='\u{fe0f}' | '\u{e0100}'..='\u{e01ef}')
+    };
     let mut shown = String::with_capacity(code.len());
+    let mut follows_ascii = true;
     for letter in code.chars() {
         match letter {
             // Control pictures, such as ␛.
             '\0'..' ' if is_hidden(letter) => shown.extend(char::from_u32(0x2400 + letter as u32)),
-            _ if is_hidden(letter) => shown.push_str(&format!("‹{:x}›", letter as u32)),
-            _ => shown.push(letter),
+            _ if is_hidden(letter) || (follows_ascii && is_out_of_place(letter)) => {
+                shown.push_str(&format!("‹{:x}›", letter as u32));
+            }
+            _ => {
+                follows_ascii = letter.is_ascii();
+                shown.push(letter);
+            }
         }
     }
     shown
@@ -93,5 +107,13 @@ pub fn message(body: &Body, room: &mut Room) -> Markup {
         @if let Some(data) = &body.data {
             details { summary.muted { "Data" } (code(&format!("{data:#}"), room)) }
         }
+    }
+}
+
+#[test]
+fn what_hides_in_code_is_shown_and_other_scripts_are_left_alone() {
+    assert_eq!(literal("a\u{200d}\u{fe0f}b\u{a0}c\u{1b}\u{202e}"), "a‹200d›‹fe0f›b‹a0›c␛‹202e›");
+    for text in ["👨\u{200d}👩 ❤\u{fe0f}", "می\u{200c}خواهم", "a\tb\n"] {
+        assert_eq!(literal(text), text);
     }
 }

@@ -3,9 +3,14 @@
 
 use leasehold_domain::{limits::shorten, session::Body};
 use maud::{Markup, html};
+use serde::Deserialize;
 use serde_json::Value;
 
-use super::{Room, code, diff::File, literal};
+use super::{
+    Room, code,
+    diff::{Edit, File},
+    literal,
+};
 
 fn text<'a>(body: &'a Body, field: &str) -> Option<&'a str> {
     body.field(field)?.as_str()
@@ -47,20 +52,21 @@ pub fn has_failed(result: &Body) -> bool {
         || text(result, "status") == Some("failed")
 }
 
-/// Each is a path, with its text before and after. `None` unless all have that shape.
-fn edits(body: &Body) -> Option<Vec<(&str, Option<&str>, &str)>> {
-    let edits = body.field("diffs")?.as_array()?.iter().map(|edit| {
-        let old = Some(&edit["oldText"]).filter(|old| !old.is_null());
-        let old = old.map_or(Some(None), |old| old.as_str().map(Some))?;
-        Some((edit["path"].as_str()?, old, edit["newText"].as_str()?))
-    });
-    edits.collect::<Option<Vec<_>>>().filter(|all| !all.is_empty())
+/// Whether the worker left some of it out of the log.
+pub fn is_cut(call: &Body) -> bool {
+    call.field("cut") == Some(&Value::Bool(true))
+}
+
+/// `None` unless all have the shape of one.
+fn edits(body: &Body) -> Option<Vec<Edit<'_>>> {
+    let edits = Vec::<Edit>::deserialize(body.field("diffs")?).ok();
+    edits.filter(|all| !all.is_empty())
 }
 
 fn diffs(body: &Body, room: &mut Room) -> Markup {
     html! {
-        @for (path, old, new) in edits(body).unwrap_or_default() {
-            @if room.take_row() { (File::between(room.fit(path), old, new).show(0, room).0) }
+        @for edit in edits(body).unwrap_or_default() {
+            @if room.take_row() { (File::between(room.fit(edit.path), &edit).show(0, room).0) }
         }
     }
 }
@@ -83,10 +89,13 @@ fn rest(data: Option<&Value>, shown: &[&str], room: &mut Room) -> Markup {
 pub fn call(call: &Body, room: &mut Room) -> Markup {
     let command = command(call);
     let has_edits = edits(call).is_some();
-    let mut known = vec!["id", "name", "tool", "title", "kind", "digest", "arguments"];
+    let mut known = vec!["id", "name", "tool", "title", "kind", "digest", "cut", "arguments"];
     known.extend(has_edits.then_some("diffs"));
     let is_command: &[&str] = if command.is_some() { &["command"] } else { &[] };
     html! {
+        @if let Some(title) = text(call, "title").filter(|title| Some(*title) != command.as_deref() && !has_edits) {
+            div.text { (literal(room.fit(title))) }
+        }
         @if let Some(words) = &call.text { div.text { (room.fit(words)) } }
         @if let Some(command) = &command { div.command { (code(command, room)) } }
         (diffs(call, room))
@@ -102,7 +111,7 @@ pub fn call(call: &Body, room: &mut Room) -> Markup {
 
 /// Without the edits that its call has shown.
 pub fn result(result: &Body, call: Option<&Body>, room: &mut Room) -> Markup {
-    let mut known = vec!["id", "name", "status", "result", "error", "command", "exitCode"];
+    let mut known = vec!["id", "name", "status", "result", "error", "command", "exitCode", "cut"];
     known.extend(edits(result).map(|_| "diffs"));
     html! {
         @if let Some(words) = &result.text { (code(words, room)) }

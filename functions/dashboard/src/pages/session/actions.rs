@@ -2,16 +2,19 @@
 
 use axum::extract::State;
 use leasehold_domain::{
+    Error,
     id::SessionId,
-    session::{Body, Command, Settlement},
+    session::{Body, Command, Seq, Session, Settlement},
 };
+use leasehold_engine::{Draft, Plan};
 use leasehold_http::{App, Result, extract::Path};
 use leasehold_service::sessions;
 use serde::Deserialize;
 
 use crate::{
-    forms::{given, typed},
+    forms::{given, number, typed},
     layout::Page,
+    pages::inbox,
     sign_in::Posted,
     widgets::session_path,
 };
@@ -23,8 +26,11 @@ pub struct Act {
     text: String,
     #[serde(default)]
     call: String,
-    /// Present if the form was in the inbox.
-    inbox: Option<String>,
+    /// The position of the call or the question that the form showed.
+    #[serde(default)]
+    shown: String,
+    /// If the form was in the inbox, how many sessions came before its page.
+    inbox: Option<usize>,
 }
 
 #[derive(Deserialize)]
@@ -35,6 +41,14 @@ enum Action {
     Deny,
     Cancel,
     Retry,
+}
+
+/// An agent can use a call's id again, and ask a new question while an answer is being typed.
+fn still_waits_on(session: &Session, seq: Seq, answer: &Command) -> bool {
+    match answer {
+        Command::Settle(_) => session.calls.iter().any(|call| call.seq == seq),
+        _ => session.notes.question == Some(seq),
+    }
 }
 
 pub async fn act(
@@ -58,6 +72,14 @@ pub async fn act(
             return Ok(Page::redirect(&session_path(copy.session.id)));
         }
     };
-    app.command(&target, &command, user.once(key)).await?;
-    Ok(Page::redirect(&form.inbox.map_or(session_path(id), |_| "/dashboard/inbox".into())))
+    let shown: Option<Seq> = number("shown", &form.shown)?;
+    let answer = |draft: &mut Draft| {
+        if shown.is_some_and(|seq| !still_waits_on(draft.session(), seq, &command)) {
+            let message = "what you answered no longer waits; see what the session asks now";
+            return Err(Error::conflict("no_longer_asked", message));
+        }
+        draft.run(&command)
+    };
+    app.transact(Plan::on(target).once(user.once(key)), answer).await?;
+    Ok(Page::redirect(&form.inbox.map_or(session_path(id), inbox::path)))
 }

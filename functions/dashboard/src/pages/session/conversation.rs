@@ -1,13 +1,13 @@
-//! The pages that show a session's log: all of it, its machines' part, and one event.
+//! The pages that show a session's log: all of it, and one event.
 
 use axum::extract::State;
 use futures::try_join;
 use leasehold_domain::{
     Error,
     id::SessionId,
-    session::{ActivityKind, Body, Event, Fact, Seq},
+    session::{ActivityKind, Body, Fact, Seq},
 };
-use leasehold_engine::{EventPage, EventQuery, SessionView};
+use leasehold_engine::{EventQuery, SessionView};
 use leasehold_http::{
     App, Result,
     extract::{Path, Query},
@@ -31,7 +31,7 @@ const EVENTS_A_PAGE: usize = 200;
 #[derive(Deserialize, IntoParams)]
 pub struct Position {
     /// The page ends just before this event.
-    cursor: Option<Seq>,
+    pub cursor: Option<Seq>,
 }
 
 #[derive(Deserialize, IntoParams)]
@@ -39,8 +39,9 @@ pub struct Which {
     seq: Seq,
 }
 
-fn earlier(path: &str, log: &EventPage) -> Markup {
-    older(path, &[], (log.cursor > 1).then(|| log.cursor.to_string()).as_ref())
+/// A link to the events before `first`, if there are any.
+pub fn earlier(path: &str, first: Seq) -> Markup {
+    older(path, &[], (first > 1).then(|| first.to_string()).as_ref())
 }
 
 pub async fn show(
@@ -59,7 +60,7 @@ pub async fn show(
         async { Ok(app.events_before(&target, &query).await?) },
         async { Ok(sessions::children(&app, &target).await?) },
         async { Ok(app.store().value(&keys::launch(session.workspace, id)).await?) },
-        Requests::read(&app, &visitor, session, false)
+        Requests::read(&app, &visitor, session, None)
     )?;
     app.add_configs(&mut children).await?;
     let (path, now) = (session_path(id), app.now());
@@ -72,7 +73,7 @@ pub async fn show(
                         p.who { strong { (view.input.initiator.as_ref().map_or("Prompt", |user| user.as_str())) } (when(session.created_at, now)) }
                         (within(Room::ample(), (id, 1), |room| input(&view, room)))
                     }
-                    (earlier(&path, &log))
+                    (earlier(&path, log.cursor))
                     (timeline::show(session, &log.events, now))
                     @if after <= session.head { p { a.button href=(path) { "Newest" } } }
                 }
@@ -107,45 +108,6 @@ fn input(view: &SessionView, room: &mut Room) -> Markup {
     }
 }
 
-/// It does not follow the stream, since it may look through thousands of events.
-pub async fn machines(
-    State(app): State<App>,
-    Visit(visitor): Visit,
-    Path(id): Path<SessionId>,
-    Query(Position { cursor }): Query<Position>,
-) -> Result<Page> {
-    let view = open(&app, &visitor, id).await?;
-    let keep = |event: &Event| match event.fact {
-        Fact::Activity { .. } => false,
-        Fact::Launch(_) | Fact::Folder { .. } => true,
-        _ => event.fact.worker().is_some(),
-    };
-    let query = EventQuery { after: cursor.unwrap_or(Seq::MAX), limit: EVENTS_A_PAGE, keep: &keep };
-    let log = app.events_before(&visitor.user.target(None, id), &query).await?;
-    let rows = html! {
-        @for event in &log.events {
-            tr {
-                td.wide { (timeline::words(event)) }
-                td { @if let Some(worker) = event.fact.worker() { code.muted { (worker) } } }
-                td.muted { (when(event.at, app.now())) }
-            }
-        }
-    };
-    let content = html! {
-        section.card {
-            (earlier(&format!("{}/machines", session_path(id)), &log))
-            @if !log.events.is_empty() {
-                (table(&["What happened", "Worker", "When"], rows))
-            } @else if log.cursor > 1 {
-                div.empty { p { "There are none in this part of the log." } }
-            } @else {
-                div.empty { p { "No worker has been launched for it, or has claimed it." } }
-            }
-        }
-    };
-    frame(&app, &visitor, &view, ("/machines", Follows::Nothing), content).await
-}
-
 pub async fn event(
     State(app): State<App>,
     Visit(visitor): Visit,
@@ -155,7 +117,7 @@ pub async fn event(
     let view = open(&app, &visitor, id).await?;
     let event = app.events_at(&view.session, &[seq]).await?.pop();
     let event = event.ok_or_else(|| Error::not_found("event"))?;
-    let request = Requests::read(&app, &visitor, &view.session, false).await?.approval(seq, true);
+    let request = Requests::read(&app, &visitor, &view.session, None).await?.approval(seq, true);
     let room = &mut Room::page();
     let content = html! {
         @if request.0.is_empty() {

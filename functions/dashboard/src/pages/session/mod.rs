@@ -4,12 +4,13 @@ mod actions;
 mod changes;
 mod conversation;
 mod facts;
+mod machines;
 pub mod requests;
 mod timeline;
 
 pub use actions::act;
 pub use changes::changes;
-pub use conversation::{event, machines, show};
+pub use conversation::{event, show};
 use leasehold_auth::Visitor;
 use leasehold_domain::{
     id::SessionId,
@@ -17,6 +18,7 @@ use leasehold_domain::{
 };
 use leasehold_engine::SessionView;
 use leasehold_http::{App, Result};
+pub use machines::machines;
 use maud::{Markup, html};
 
 use super::sessions::title;
