@@ -51,7 +51,7 @@ pub async fn machines(
         let query = EventQuery { after, limit: STRETCH, keep: &is_of_a_machine };
         app.read_log(session, &query).await.map(|page| page.events)
     };
-    let stretches = stream::iter((start..last).step_by(STRETCH)).map(|after| read(after));
+    let stretches = stream::iter((start..last).step_by(STRETCH)).map(&read);
     let found: Vec<Event> = stretches.buffered(4).try_concat().await?;
     let shown = &found[found.len().saturating_sub(MOST_ROWS)..];
     let first = if shown.len() < found.len() { shown[0].seq } else { start + 1 };
