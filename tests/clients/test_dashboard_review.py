@@ -278,7 +278,7 @@ class TestWithALauncher:
         names += ["new.txt was old.txt", "run.sh executable", "é new +1 −0"]
         expect(page.locator(".file > summary, p.file")).to_have_text(names)
         expect(page.locator("[data-old='8'] del, [data-new='8'] ins")).to_have_text(["line 7", "seven"])
-        expect(page.locator("#file-2").locator("del, ins")).to_have_text(["a␍", "a"])
+        expect(page.locator("#file-2").locator("del, ins")).to_have_text(["a^M", "a"])
         expect(page.locator("#file-7")).to_contain_text("No newline at the end")
         colours = page.locator("del, ins").evaluate_all("all => all.map((it) => getComputedStyle(it).backgroundColor)")
         assert len(set(colours)) == 2

@@ -73,8 +73,8 @@ pub fn literal(code: &str) -> String {
     let mut follows_ascii = true;
     for letter in code.chars() {
         match letter {
-            // Control pictures, such as ␛.
-            '\0'..' ' if is_hidden(letter) => shown.extend(char::from_u32(0x2400 + letter as u32)),
+            // As a terminal shows them, such as ^M.
+            '\0'..' ' if is_hidden(letter) => shown.extend(['^', char::from(b'@' + letter as u8)]),
             _ if is_hidden(letter) || (follows_ascii && is_out_of_place(letter)) => {
                 shown.push_str(&format!("‹{:x}›", letter as u32));
             }
@@ -112,7 +112,7 @@ pub fn message(body: &Body, room: &mut Room) -> Markup {
 
 #[test]
 fn what_hides_in_code_is_shown_and_other_scripts_are_left_alone() {
-    assert_eq!(literal("a\u{200d}\u{fe0f}b\u{a0}c\u{1b}\u{202e}"), "a‹200d›‹fe0f›b‹a0›c␛‹202e›");
+    assert_eq!(literal("a\u{200d}\u{fe0f}b\u{a0}c\u{1b}\u{202e}"), "a‹200d›‹fe0f›b‹a0›c^[‹202e›");
     for text in ["👨\u{200d}👩 ❤\u{fe0f}", "می\u{200c}خواهم", "a\tb\n"] {
         assert_eq!(literal(text), text);
     }
