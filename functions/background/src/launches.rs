@@ -163,8 +163,8 @@ struct Done {
 }
 
 impl Round<'_> {
-    /// Stores the launch, its slot, its share and the session's events together. `None` if another has taken
-    /// the launch away meanwhile.
+    /// Stores the launch, its slot, its share and the session's events together. `None` if another
+    /// has taken the launch away meanwhile.
     async fn commit(&self, news: Option<&(WorkerId, News)>) -> Result<Option<Done>> {
         let Launch { workspace, session, .. } = self.launch;
         let mut wanted = vec![self.launch.key().raw(), keys::fleet(&self.launch.launcher).raw()];

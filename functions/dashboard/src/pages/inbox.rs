@@ -48,7 +48,7 @@ pub async fn waiting(app: &App, user: &User) -> leasehold_domain::Result<(Vec<Se
     let found = app.store().values(&range, &PageRequest::first(READ)).await?;
     let mut sessions = found.items;
     // One that awaits only a client's tool result waits for a program.
-    let wants_a_person = |it: &Session| Requests::is_asked(it) || it.approvals().next().is_some();
+    let wants_a_person = |it: &Session| it.awaits_answer() || it.approvals().next().is_some();
     sessions.retain(|session| session.visible_to(user.viewer()) && wants_a_person(session));
     sessions.sort_by_key(|session| session.updated_at);
     Ok((sessions, found.next.is_some()))

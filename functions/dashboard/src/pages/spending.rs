@@ -183,5 +183,5 @@ pub async fn set_budget(
         }
     }
     budgets::changed(&app, visitor.user.workspace, form.agent).await?;
-    Ok(Page::redirect(form.inbox.map_or("/dashboard/spending", |_| "/dashboard/inbox")))
+    Ok(Page::redirect(&form.inbox.map_or("/dashboard/spending".into(), |_| super::inbox::path(0))))
 }

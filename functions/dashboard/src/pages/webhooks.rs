@@ -210,7 +210,7 @@ pub async fn act(
             return Ok(Page::redirect(PATH));
         }
     }
-    Ok(Page::redirect(&form.inbox.map_or(path_of(id), |_| "/dashboard/inbox".into())))
+    Ok(Page::redirect(&form.inbox.map_or(path_of(id), |_| super::inbox::path(0))))
 }
 
 async fn replay(app: &App, admin: &Admin, id: WebhookId) -> Result<()> {

@@ -328,6 +328,16 @@ impl Session {
         run.end.and_then(|end| end.result).or(said)
     }
 
+    /// Whether a tool call waits for a client's result or a person's approval.
+    pub fn is_parked(&self) -> bool {
+        self.calls.iter().any(|call| call.wait.is_some())
+    }
+
+    /// Whether it waits for a message, and not only on tool calls.
+    pub fn awaits_answer(&self) -> bool {
+        self.status == Status::AwaitingInput && (!self.is_parked() || self.notes.question.is_some())
+    }
+
     /// The calls that wait for a person's approval.
     pub fn approvals(&self) -> impl Iterator<Item = &Wait> {
         let waits = self.calls.iter().filter_map(|call| call.wait.as_ref());

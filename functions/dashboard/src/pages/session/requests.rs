@@ -4,7 +4,7 @@
 use leasehold_auth::Visitor;
 use leasehold_domain::{
     config::Policy,
-    session::{Event, Seq, Session, Status, Wait},
+    session::{Event, Seq, Session, Wait},
 };
 use leasehold_http::{App, Result};
 use maud::{Markup, html};
@@ -108,15 +108,10 @@ impl<'a> Requests<'a> {
         }
     }
 
-    pub fn is_asked(session: &Session) -> bool {
-        let is_parked = session.calls.iter().any(|call| call.wait.is_some());
-        session.status == Status::AwaitingInput && (!is_parked || session.notes.question.is_some())
-    }
-
     /// The answer to its question, or else a conversation's next message.
     pub fn reply(&self) -> Markup {
         let session = self.session;
-        let asked = Self::is_asked(session);
+        let asked = session.awaits_answer();
         let is_open = session.conversation && !session.status.is_finished() && self.inbox.is_none();
         let question = session.notes.question.and_then(|seq| self.event(seq));
         html! {

@@ -12,10 +12,6 @@ use crate::{
 };
 
 impl Change {
-    pub(super) fn is_parked(&self) -> bool {
-        self.session.calls.iter().any(|call| call.wait.is_some())
-    }
-
     pub(super) fn call_tool(&mut self, body: &Body, policy: Policy) -> Result<(), Refusal> {
         let parks = policy != Policy::Auto && self.session.stop_reason().is_none();
         if parks && self.session.calls.len() >= MAX_OPEN_CALLS {
@@ -44,7 +40,7 @@ impl Change {
     }
 
     pub(super) fn settle(&mut self, settlements: &[Settlement]) -> Result<(), Refusal> {
-        if !self.is_parked() {
+        if !self.session.is_parked() {
             return Err(Refusal::NotWaiting);
         }
         for settlement in settlements {
@@ -94,7 +90,7 @@ impl Change {
             ActivityKind::PolicyDecision
         };
         self.log(Fact::Activity { kind, worker: None, policy: None }, settlement.body(&name));
-        if self.is_parked() || self.session.notes.question.is_some() {
+        if self.session.is_parked() || self.session.notes.question.is_some() {
             return;
         }
         if self.session.claim.is_none() {

@@ -115,7 +115,9 @@ impl Change {
                     "they only run tools, and no turn has ended".into(),
                 ))),
             // The answer has crossed with the question, or is due from a tool.
-            Outcome::Question(None) if answered || self.is_parked() => Outcome::HandedBack(None),
+            Outcome::Question(None) if answered || self.session.is_parked() => {
+                Outcome::HandedBack(None)
+            }
             // Work that every worker declines must not circle for ever.
             Outcome::HandedBack(Some(why))
                 if session.handout().is_some_and(|it| it.number > FREE_DECLINES) =>

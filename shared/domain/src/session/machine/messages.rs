@@ -56,7 +56,7 @@ impl Change {
     }
 
     pub(super) fn aside(&mut self, body: &Body, author: &Option<UserId>) -> Result<(), Refusal> {
-        if !self.is_parked() {
+        if !self.session.is_parked() {
             return self.message(body, author, false);
         }
         self.leave_for_a_run(Fact::Message { author: author.clone() }, body, false)
