@@ -1,4 +1,4 @@
-// The zips that `cargo lambda build` makes.
+// The functions' zips: a release's, or those that `infra/cdk/build` makes.
 
 import { existsSync, readFileSync } from 'node:fs';
 import path from 'node:path';
@@ -8,6 +8,7 @@ import { Annotations, Aws, CfnRule, Fn } from 'aws-cdk-lib';
 import { Code } from 'aws-cdk-lib/aws-lambda';
 import type { Construct } from 'constructs';
 
+import { checkRelease } from './release';
 import type { Settings } from './settings';
 
 const ELF_MACHINES = new Map([
@@ -19,22 +20,25 @@ const ELF_MACHINES = new Map([
 export function codeByBinary(scope: Construct, settings: Settings): Map<string, Code> {
   const code = new Map<string, Code>();
   const missing: string[] = [];
-  for (const binary of new Set(settings.manifest.functions.map((spec) => spec.binary))) {
-    const zip = path.join(settings.codeDirectory, binary, 'bootstrap.zip');
+  const { releaseDirectory, codeDirectory, manifest, architecture } = settings;
+  const binaries = [...new Set(manifest.functions.map((spec) => spec.binary))];
+  if (releaseDirectory !== undefined) checkRelease(releaseDirectory, binaries, architecture);
+  for (const binary of binaries) {
+    const zip = path.join(releaseDirectory ?? codeDirectory, binary, 'bootstrap.zip');
     if (!existsSync(zip)) {
       missing.push(binary);
       code.set(binary, Code.fromAsset(path.join(__dirname, '../lambda')));
       continue;
     }
     const built = architectureOf(readFileSync(zip));
-    if (built !== undefined && built !== settings.architecture) {
-      throw new Error(`${zip} was built for ${built}, but the architecture setting is ${settings.architecture}`);
+    if (built !== undefined && built !== architecture) {
+      throw new Error(`${zip} was built for ${built}, but the architecture setting is ${architecture}`);
     }
     code.set(binary, Code.fromAsset(zip));
   }
   if (missing.length > 0) {
     const advice =
-      'This template holds placeholder code and cannot be deployed. Run `cargo lambda build --release` first.';
+      'This template holds placeholder code and cannot be deployed. Set releaseDirectory, or run `infra/cdk/build` first.';
     Annotations.of(scope).addWarningV2('leasehold:missingCode', `No zip for ${missing.join(', ')}. ${advice}`);
     new CfnRule(scope, 'CodeIsBuilt', {
       assertions: [{ assert: Fn.conditionContains(['no-region'], Aws.REGION), assertDescription: advice }],

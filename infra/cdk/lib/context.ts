@@ -23,6 +23,7 @@ export function propsFromContext(node: Node): LeaseholdStackProps {
     stackName: text('stackName'),
     oidc: oidcFrom(text),
     launchers: json(text, 'launchers') as LeaseholdProps['launchers'],
+    releaseDirectory: text('releaseDirectory'),
     codeDirectory: text('codeDirectory'),
     architecture: text('architecture') as LeaseholdProps['architecture'],
     memoryMb: number('memoryMb'),

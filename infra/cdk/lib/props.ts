@@ -58,7 +58,12 @@ export interface LeaseholdProps {
   readonly launchers?: Readonly<Record<string, LauncherProps>>;
   /** @default a Cognito user pool is made */
   readonly oidc?: OidcProps;
-  /** The folder that holds `<binary>/bootstrap.zip`. @default the repository's target/lambda */
+  /**
+   * An unpacked `leasehold-functions` archive of this package's version. Its zips are checked against their checksums.
+   * @default the zips in `codeDirectory`
+   */
+  readonly releaseDirectory?: string;
+  /** The folder that holds `<binary>/bootstrap.zip`, if you build them yourself. @default the repository's target/lambda */
   readonly codeDirectory?: string;
   /** @default x86_64 */
   readonly architecture?: 'x86_64' | 'arm64';

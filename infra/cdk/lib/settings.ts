@@ -29,6 +29,9 @@ export function settingsFrom(props: LeaseholdProps): Settings {
   const given: LeaseholdProps = Object.fromEntries(Object.entries(props).filter(([, value]) => value !== undefined));
   const settings: Settings = { ...DEFAULTS, ...given };
 
+  if (given.releaseDirectory !== undefined && given.codeDirectory !== undefined) {
+    throw new Error('Give releaseDirectory or codeDirectory, not both');
+  }
   if (!['x86_64', 'arm64'].includes(settings.architecture)) throw new Error('architecture must be x86_64 or arm64');
   if (typeof RetentionDays[settings.logRetentionDays] !== 'string') {
     throw new Error('logRetentionDays must be a period that CloudWatch Logs offers, such as 7, 30, 90 or 365');

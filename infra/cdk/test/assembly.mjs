@@ -61,7 +61,8 @@ function resolve(value, template) {
 
 export function synthesise(props = {}, { nag = false } = {}) {
   const app = new App({ outdir: scratch() });
-  const stack = new LeaseholdStack(app, 'Leasehold', { codeDirectory: zips(props.manifest ?? MANIFEST), ...props });
+  const code = props.releaseDirectory === undefined && { codeDirectory: zips(props.manifest ?? MANIFEST) };
+  const stack = new LeaseholdStack(app, 'Leasehold', { ...code, ...props });
   if (nag) Aspects.of(app).add(new AwsSolutionsChecks());
   const { messages } = app.synth().getStackArtifact(stack.artifactId);
 
