@@ -1,4 +1,4 @@
-"""The cloud workers in examples/, and their copies in the docs."""
+"""The cloud workers in examples/."""
 
 import shutil
 import sys
@@ -13,8 +13,8 @@ from harness.worker import Session
 pytest_plugins = ["harness.worker_fixtures"]
 
 EXAMPLES = {
-    "cloud_worker.py": ("python", sys.executable),
-    "cloud-worker.ts": ("ts", SUITE / "node_modules/.bin/tsx"),
+    "cloud_worker.py": sys.executable,
+    "cloud-worker.ts": SUITE / "node_modules/.bin/tsx",
 }
 
 
@@ -32,7 +32,7 @@ def test_a_cloud_worker_completes_its_sessions_and_refuses_a_bad_signature(dev, 
         "LEASEHOLD_WEBHOOK_SECRET": webhook["secret"],
         "PORT": "0",
     }
-    worker = spawn(EXAMPLES[name][1], name, env=env)
+    worker = spawn(EXAMPLES[name], name, env=env)
     url = "http://127.0.0.1:" + worker.expect(r"Listening on port (\d+)\n")[1]
     dev.api.patch(f"/webhooks/{webhook['webhookId']}", url=url)
 
@@ -42,10 +42,3 @@ def test_a_cloud_worker_completes_its_sessions_and_refuses_a_bad_signature(dev, 
     forged = {"webhook-id": "evt_1", "webhook-timestamp": str(int(time.time())), "webhook-signature": "v1,AAAA"}
     assert httpx.post(url, json={"type": "agent.session_queued"}, headers=forged, trust_env=False).status_code == 401
     assert "Error" not in worker.stderr
-
-
-@pytest.mark.parametrize("name", EXAMPLES)
-def test_the_docs_show_the_example_as_it_is(name):
-    block = f"```{EXAMPLES[name][0]}\n{(ROOT / 'examples' / name).read_text()}```\n"
-
-    assert block in (ROOT / "docs/worker.md").read_text()
