@@ -6,6 +6,7 @@ also misbehave.
 """
 
 import hmac
+import html
 import json
 import re
 import socket
@@ -117,6 +118,16 @@ class GitHub(GitHost):
 
     def get(self, path: str) -> Any:
         return self.call("ada", "GET", path)
+
+    def make_app(self, address: str) -> Any:
+        """A person's browser takes the form at `address` to GitHub, and comes back. Returns the manifest."""
+        with httpx.Client(follow_redirects=True, trust_env=False) as browser:
+            action, manifest = map(html.unescape, re.findall(r'(?:action|value)="([^"]*)"', browser.get(address).text))
+            stray = browser.get(json.loads(manifest)["redirect_url"] + "?code=x&state=y")
+            if "not the answer" not in stray.text:
+                raise AssertionError(f"an answer with another state was taken: {stray.text}")
+            browser.post(action, data={"manifest": manifest})
+        return json.loads(manifest)
 
     def fail_check(self, commit: str, name: str, log: str) -> None:
         run = self.call("ada", "POST", "/check-runs", name=name, head_sha=commit, status="in_progress")

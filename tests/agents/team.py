@@ -42,17 +42,11 @@ class Script:
         return len(list(self._folder.glob("input-*")))
 
 
-class Team:
-    def __init__(self, dev: Dev, github: GitHub) -> None:
-        self.dev, self.github = dev, github
-        self.agent = dev.api.new_agent("coder")
+class People:
+    """What they do and see on GitHub."""
 
-    def connect(self, *more: str) -> Any:
-        repositories = dict.fromkeys(["acme/app", *more], self.agent.removeprefix("/agents/"))
-        app = {"appId": APP_ID, "privateKey": private_key(), "webhookSecret": SECRET, "apiUrl": self.github.api_url}
-        connection = self.dev.api.call("PUT", "/github", app | {"repositories": repositories})
-        self.github.hook_url = self.dev.url + connection["webhookPath"]
-        return connection
+    def __init__(self, github: GitHub) -> None:
+        self.github = github
 
     def issue(self, title: str = "Greet the world", body: str = "It is silent.") -> int:
         return int(self.github.call("eve", "POST", "/issues", title=title, body=body)["number"])
@@ -85,6 +79,20 @@ class Team:
             return next((body for body in self.comments(number) if re.search(pattern, body, re.DOTALL)), None)
 
         return wait_until(find, f"a comment with {pattern!r}", every=0.1)
+
+
+class Team(People):
+    def __init__(self, dev: Dev, github: GitHub) -> None:
+        super().__init__(github)
+        self.dev = dev
+        self.agent = dev.api.new_agent("coder")
+
+    def connect(self, *more: str) -> Any:
+        repositories = dict.fromkeys(["acme/app", *more], self.agent.removeprefix("/agents/"))
+        app = {"appId": APP_ID, "privateKey": private_key(), "webhookSecret": SECRET, "apiUrl": self.github.api_url}
+        connection = self.dev.api.call("PUT", "/github", app | {"repositories": repositories})
+        self.github.hook_url = self.dev.url + connection["webhookPath"]
+        return connection
 
     def sessions(self) -> list[Any]:
         """Oldest first."""

@@ -3,7 +3,6 @@
 import contextlib
 import gzip
 import json
-import os
 import shutil
 import signal
 import sys
@@ -12,8 +11,7 @@ from pathlib import Path
 import pytest
 
 from harness.loopback import Reply
-from harness.paths import ROOT, binary
-from harness.process import Process, sandbox_env
+from harness.paths import ROOT
 from harness.scripted_model import INPUT_TOKENS, OUTPUT_TOKENS, Call, Say
 from harness.waiting import wait_until
 from harness.worker import Session
@@ -190,30 +188,8 @@ def test_claude_asks_even_for_a_harmless_tool_that_the_policy_guards(start, vend
     assert asked(session)["name"] == "Read"
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/coding-agents.md"])
-def test_the_first_example_runs_as_it_is_written(dev, vendor, model, tmp_path, page):
+def test_the_manual_has_the_command_that_is_tested(vendor):
     assert f"`--acp -- {vendor.command}`" in (ROOT / "docs/coding-agents.md").read_text()
-    if vendor.name != "claude":
-        pytest.skip("the examples are of Claude")
-    blocks = (ROOT / page).read_text().split("```")[1::2]
-    block = next(block for block in blocks if "session create" in block)
-    script = [line for line in block.splitlines() if line.startswith("leasehold ")]
-    program = "for n in range(1, 16):\n    print('Fizz' * (n % 3 == 0) + 'Buzz' * (n % 5 == 0) or n)"
-    answer = "I wrote fizzbuzz.py and ran it. It prints 1 to 15, ending with FizzBuzz."
-    model.will(vendor.write(Path("fizzbuzz.py"), program), vendor.shell("python3 fizzbuzz.py"), Say(answer))
-    path = f"{binary('leasehold').parent}:{os.environ['PATH']}"
-    env = sandbox_env(tmp_path) | vendor.redirect(model.url) | {vendor.key_variable: OWN_KEY, "PATH": path}
-
-    with contextlib.ExitStack() as running:
-        if "leasehold dev" in blocks[0]:
-            stack = running.enter_context(Process(["sh", "-ec", blocks[0].removeprefix("sh\n")], tmp_path, env))
-            stack.expect("Leasehold is running")
-        else:
-            env |= {"LEASEHOLD_URL": dev.url, "LEASEHOLD_TOKEN": dev.user_token}
-        shell = running.enter_context(Process(["sh", "-ec", "\n".join(script)], tmp_path, env))
-        assert shell.wait() == 0
-    assert answer in shell.stdout
-    assert "Buzz\\n11" in model.last
 
 
 def test_it_works_in_the_sandbox(start, vendor, model, queue, folder, tmp_path):

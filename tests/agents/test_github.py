@@ -1,11 +1,8 @@
 """The GitHub App against the emulator, with a script for its agent. tests/it/github has what needs a moved clock."""
 
-import html
 import json
-import os
 import re
 
-import httpx
 import pytest
 from github import APP_ID, EVENTS, PERMISSIONS, SECRET, SLUG, invalid, json_reply
 from github_spec import example_deliveries
@@ -14,7 +11,7 @@ from team import Script, Team
 from harness.dev import Dev
 from harness.git_host import git
 from harness.loopback import Reply
-from harness.paths import ROOT, binary
+from harness.paths import binary
 from harness.process import Process
 from harness.rsa_key import private_key
 from harness.terminal import Terminal
@@ -55,18 +52,11 @@ def pull(team, script):
     return team.pull()
 
 
-def test_the_guide_s_commands_make_an_app_and_a_pull_request(stranger, github, script, tmp_path):
-    team, cli = stranger, Terminal(tmp_path)
-    guide = (ROOT / "docs/github.md").read_text().replace("https://github.com/acme", f"{github.url}/acme")
-    [connect] = re.findall(r"^leasehold github connect --agent coder --repo acme/app$", guide, re.MULTILINE)
-    with Process(
-        [binary("leasehold"), *connect.split()[1:], "--no-browser", "--api-url", github.api_url], tmp_path
-    ) as run:
-        with httpx.Client(follow_redirects=True, trust_env=False) as browser:
-            address = run.expect(r"^http://127\S+")[0]
-            action, manifest = map(html.unescape, re.findall(r'(?:action|value)="([^"]*)"', browser.get(address).text))
-            assert "not the answer" in browser.get(json.loads(manifest)["redirect_url"] + "?code=x&state=y").text
-            browser.post(action, data={"manifest": manifest})
+def test_the_command_makes_an_app_and_manages_its_repositories(stranger, github, tmp_path):
+    cli = Terminal(tmp_path)
+    connect = ["github", "connect", "--agent", "coder", "--repo", "acme/app"]
+    with Process([binary("leasehold"), *connect, "--no-browser", "--api-url", github.api_url], tmp_path) as run:
+        github.make_app(run.expect(r"^http://127\S+")[0])
         assert run.wait() == 0, run.stderr
     assert f"/github-apps/{SLUG}/installations/new" in run.stderr
     assert "PRIVATE" not in run.stdout + run.stderr
@@ -77,18 +67,7 @@ def test_the_guide_s_commands_make_an_app_and_a_pull_request(stranger, github, s
         EVENTS,
         False,
     )
-    assert "has a GitHub App" in cli(*connect.split()[1:], status=1).err
-
-    github.hook_url = manifest["hook_attributes"]["url"]
-    script.will(edit(), edit())
-    team.label(team.issue())
-    team.pull()
-    [create] = re.findall(r"^leasehold session create .*--pull-request.*$", guide, re.MULTILINE)
-    with Process(
-        ["sh", "-c", create], tmp_path, cli.env | {"PATH": f"{binary('leasehold').parent}:{os.environ['PATH']}"}
-    ) as run:
-        assert run.wait() == 0, run.stderr
-    assert f"opened {team.pulls()[1]['html_url']}" in run.stdout
+    assert "has a GitHub App" in cli(*connect, status=1).err
 
     assert list(cli.json("github", "add", "--agent", "coder", "--repo", "acme/other")["repositories"]) == [
         "acme/app",
@@ -98,7 +77,7 @@ def test_the_guide_s_commands_make_an_app_and_a_pull_request(stranger, github, s
     cli("github", "disconnect")
     (key := tmp_path / "app.pem").write_text(private_key(), encoding="utf-16", newline="\r\n")
     existing = ["--app-id", str(APP_ID), "--private-key-file", key, "--api-url", github.api_url]
-    assert SLUG in cli(*connect.split()[1:], *existing, GITHUB_WEBHOOK_SECRET=SECRET).out
+    assert SLUG in cli(*connect, *existing, GITHUB_WEBHOOK_SECRET=SECRET).out
 
 
 def test_only_those_who_may_write_start_steer_or_stop_anything(team, github, script):
