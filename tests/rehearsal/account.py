@@ -1,8 +1,10 @@
 """An emulated AWS account, and the commands that a team would run against it."""
 
 import json
+import subprocess
 import zipfile
 from collections.abc import Iterator, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from os import environ
 from pathlib import Path
@@ -23,22 +25,29 @@ LAMBDA_CONCURRENCY = 10
 COMMAND_SECONDS = 240
 
 
-def debug_zips(folder: Path) -> Path:
-    for name in {function["binary"] for function in MANIFEST["functions"]}:
+def debug_release(folder: Path) -> Path:
+    def pack(name: str) -> None:
         (folder / name).mkdir(parents=True)
         with zipfile.ZipFile(folder / name / "bootstrap.zip", "w", zipfile.ZIP_DEFLATED, compresslevel=1) as archive:
             archive.write(binary(name), "bootstrap")
+
+    with ThreadPoolExecutor() as threads:
+        list(threads.map(pack, {function["binary"] for function in MANIFEST["functions"]}))
+    subprocess.run([ROOT / "release/seal", folder], check=True)
     return folder
 
 
 class Account:
-    def __init__(self, folder: Path, code: Path | None) -> None:
+    def __init__(self, folder: Path, release: Path | None) -> None:
+        """With no release, a deploy builds the zips."""
         self.folder = folder
-        self._code = [] if code is None else ["-c", f"codeDirectory={code}"]
+        self.release = release
         self._verdicts = folder / "verdicts.jsonl"
         self._verdicts.touch()
         toolchain = {name: environ[name] for name in ("CARGO_HOME", "RUSTUP_HOME")}
         self.env = sandbox_env(folder) | toolchain | {"AWS_ENDPOINT_URL": ENDPOINT, "CARGO_NET_OFFLINE": "true"}
+        # CDK's own template check takes two thirds of each synth. `npm run synth` runs it in tests/run.
+        self.env["CDK_VALIDATION"] = "false"
         self._aws = boto3.Session("test", "test", region_name="us-east-1")
 
     @contextmanager
@@ -76,12 +85,16 @@ class Account:
             raise AssertionError(f"{command} ended with {ended}:\n{printed[-6000:]}")
         return printed
 
-    def deploy(self, *arguments: str, status: int = 0) -> str:
-        code = ["--no-build", *self._code] if self._code else []
+    def deploy(self, *arguments: str, status: int = 0, as_own_zips: bool = False) -> str:
+        code = []
+        if self.release and as_own_zips:
+            code = ["--no-build", "-c", f"codeDirectory={self.release}"]
+        elif self.release:
+            code = ["--release", str(self.release.relative_to(self.folder))]
         return self.run([APP / "deploy", *code, *arguments, "--require-approval", "never"], status)
 
     def destroy(self, *arguments: str) -> None:
-        self.run(["env", "-C", APP, "npx", "cdk", "destroy", "--force", *self._code, *arguments])
+        self.run(["env", "-C", APP, "npx", "cdk", "destroy", "--force", *arguments])
 
     def outputs(self, stack: str) -> dict[str, str]:
         [found] = self.client("cloudformation").describe_stacks(StackName=stack)["Stacks"]

@@ -1,6 +1,6 @@
 import pytest
 
-from account import Account, debug_zips
+from account import Account, debug_release
 
 
 def pytest_addoption(parser):
@@ -11,6 +11,6 @@ def pytest_addoption(parser):
 @pytest.fixture(scope="session")
 def account(request, tmp_path_factory):
     folder = tmp_path_factory.mktemp("account")
-    account = Account(folder, debug_zips(folder / "zips") if request.config.getoption("debug_binaries") else None)
+    account = Account(folder, debug_release(folder / "release") if request.config.getoption("debug_binaries") else None)
     with account.running():
         yield account

@@ -5,11 +5,13 @@ Each IAM verdict on a function's call is also written to the file that VERDICTS 
 
 import json
 import os
+import socketserver
+from functools import partialmethod
 from pathlib import Path
 from typing import Any
 
 from ministack import app
-from ministack.core import iam_actions, iam_evaluator
+from ministack.core import iam_actions, iam_evaluator, lambda_runtime
 from ministack.services import apigateway, cognito, sts
 from ministack.services.cloudformation import provisioners
 
@@ -105,6 +107,13 @@ def judge_sqs_as_aws_does() -> None:
     iam_actions.extract_resource_arn = resource
 
 
+def invoke_without_delay() -> None:
+    """Each call would wait 40 ms for TCP to send its event, and up to 50 ms for a log line that may never come."""
+    socketserver.StreamRequestHandler.disable_nagle_algorithm = True
+    worker = lambda_runtime.ProvidedWorker
+    worker._drain_stderr_bounded = partialmethod(worker._drain_stderr_bounded, first_line_wait=0, idle_confirm=0)
+
+
 def record_verdicts() -> None:
     enforce = iam_evaluator.enforce
 
@@ -127,5 +136,6 @@ name_sockets_as_sockets()
 refer_to_a_secret_by_its_arn()
 keep_attributes_in_nested_stacks()
 judge_sqs_as_aws_does()
+invoke_without_delay()
 record_verdicts()
 app.main()

@@ -78,6 +78,11 @@ def test_the_checks_refuse_what_a_new_account_cannot_hold(account):
     assert account.client("cloudformation").list_stacks()["StackSummaries"] == []
 
 
+def test_a_release_that_is_not_whole_is_refused(account):
+    (account.folder / "empty").mkdir()
+    assert "empty has no SHA256SUMS" in account.deploy("--release", "empty", status=1)
+
+
 def test_one_command_deploys_and_makes_the_first_admin(team, account, request):
     printed = account.deploy("--admin", ADMIN)
     team.outputs = account.outputs(STACK)
@@ -213,6 +218,28 @@ def test_a_second_deploy_keeps_the_data_the_claim_and_the_admin(team, account):
     wait_until(lambda: len(team.announced("agent.session_complete")) == 2, "the second webhook")
 
 
+def test_a_backup_takes_the_tables_place(team, account):
+    """The steps of docs/operate.md."""
+    dynamodb = account.client("dynamodb")
+    table = team.outputs["TableName"]
+    past = f"{table}-past"
+    dynamodb.restore_table_to_point_in_time(SourceTableName=table, TargetTableName=past, UseLatestRestorableTime=True)
+    backup = dynamodb.create_backup(TableName=past, BackupName="past")["BackupDetails"]["BackupArn"]
+    later = team.api.new_agent("later")
+
+    dynamodb.delete_table(TableName=table)
+    dynamodb.restore_table_from_backup(TargetTableName=table, BackupArn=backup)
+    expiry = {"Enabled": True, "AttributeName": MANIFEST["table"]["ttlAttribute"]}
+    dynamodb.update_time_to_live(TableName=table, TimeToLiveSpecification=expiry)
+
+    assert team.api.request("GET", later).status_code == 404
+    assert team.session in [each["sessionId"] for each in team.api.get(f"{team.agent}/sessions")["sessions"]]
+    session = team.api.post(f"{team.agent}/sessions", prompt=PROMPT)["sessionId"]
+    held = f"{team.api.new_worker(team.agent)}/sessions/{session}"
+    team.api.post(f"{held}/complete", claimId=team.api.post(f"{held}/claim")["claimId"])
+    wait_until(lambda: session in team.announced("agent.session_complete"), "a webhook signed with the restored secret")
+
+
 def test_every_operation_of_the_five_apis_succeeds_through_the_gateway(team):
     receiver = team.owned.enter_context(Receiver())
     for operation in OPERATIONS:
@@ -262,7 +289,7 @@ def test_the_doctor_names_a_queue_that_a_role_cannot_reach(team, account):
 
 
 def test_a_second_stack_fits_beside_the_first(team, account):
-    account.deploy("-c", "stackName=Staging", "--admin", "mistyped@example.com")
+    account.deploy("-c", "stackName=Staging", "--admin", "mistyped@example.com", as_own_zips=True)
     assert "--workspace and another name" in account.deploy("-c", "stackName=Staging", "--admin", ADMIN, status=1)
     assert account.outputs("Staging")["BusName"] != team.outputs["BusName"]
     account.destroy("-c", "stackName=Staging")
