@@ -1,4 +1,4 @@
-// docs/stack.md says what to do when each of these fires.
+// docs/operate.md says what to do when each of these fires.
 
 import { Duration, Stack } from 'aws-cdk-lib';
 import {
@@ -111,7 +111,7 @@ export class Alarms extends Construct {
   private add(name: string, meaning: string, condition: Condition): void {
     const alarm = new Alarm(this, name, {
       alarmName: `${this.watched.metricsStack}-${name}`,
-      alarmDescription: `${meaning} See "Alarms" in Leasehold's docs/stack.md.`,
+      alarmDescription: `${meaning} See "Alarms" in Leasehold's docs/operate.md.`,
       evaluationPeriods: 1,
       comparisonOperator: ComparisonOperator.GREATER_THAN_THRESHOLD,
       treatMissingData: TreatMissingData.NOT_BREACHING,

@@ -1,6 +1,6 @@
 import assert from 'node:assert/strict';
 import { spawnSync } from 'node:child_process';
-import { readdirSync } from 'node:fs';
+import { readdirSync, readFileSync } from 'node:fs';
 import path from 'node:path';
 import { test } from 'node:test';
 
@@ -84,7 +84,16 @@ test('one function may call ECS, and hears of stopped tasks', () => {
 test("the image's context has the source, and no build or secret", () => {
   const contexts = readdirSync(stack.outdir, { withFileTypes: true }).filter((it) => it.isDirectory());
   const listed = contexts.flatMap(({ name }) => readdirSync(path.join(stack.outdir, name), { recursive: true }));
-  assert.ok(['Dockerfile', 'Cargo.lock', 'cli/src/main.rs', 'tests/Cargo.toml'].every((file) => listed.includes(file)));
+  // Cargo reads every member of the workspace, even to build one.
+  const [, members] = /^members = (\[[^\]]*\])/m.exec(
+    readFileSync(new URL('../../../Cargo.toml', import.meta.url), 'utf8'),
+  );
+  const needed = [...members.matchAll(/"(.+?)(\/\*)?"/g)].map(([, folder, all]) =>
+    all ? folder : `${folder}/Cargo.toml`,
+  );
+  for (const file of ['Dockerfile', 'Cargo.lock', 'cli/src/main.rs', ...needed]) {
+    assert.ok(listed.includes(file), `.dockerignore leaves out ${file}`);
+  }
   assert.deepEqual(
     listed.filter((file) => /^(target|\.git|\.leasehold|infra\/cdk)\/|node_modules\//.test(file)),
     [],

@@ -262,22 +262,22 @@ test('Cognito has no self sign-up, and the functions accept both of its clients'
   );
 });
 
-test('each alarm notifies the topic and has advice in the manual', () => {
-  const manual = repository('docs/stack.md');
-  const names = [
-    ...MANIFEST.queues.map(({ name }) => [name, '<queue>']),
-    ...MANIFEST.functions.map(({ name }) => [name, '<function>']),
-  ];
-  assert.ok(all('CloudWatch::Alarm').length > 0);
-  for (const { Properties } of all('CloudWatch::Alarm')) {
-    assert.deepEqual(Properties.AlarmActions, [`<${only('SNS::Topic').id}>`]);
-    const alarm = Properties.AlarmName.replace(/^Leasehold-/, '');
-    const spellings = [alarm, ...names.map(([name, placeholder]) => alarm.replace(name, placeholder))];
-    assert.ok(
-      spellings.some((spelling) => manual.includes(`| \`${spelling}\``)),
-      alarm,
+test('each alarm notifies the topic and has an entry in the manual, and each entry has an alarm', () => {
+  const manual = repository('docs/operate.md');
+  const entries = [...manual.matchAll(/^### `(.+)`$/gm)].map(([, name]) => name);
+  const anyOf = (specs) => `(${specs.map(({ name }) => name).join('|')})`;
+  const pattern = (entry) =>
+    new RegExp(
+      `^Leasehold-${entry.replace('<queue>', anyOf(MANIFEST.queues)).replace('<function>', anyOf(MANIFEST.functions))}$`,
     );
-  }
+  const used = all('CloudWatch::Alarm').map(({ Properties: { AlarmName, AlarmActions, AlarmDescription } }) => {
+    assert.deepEqual(AlarmActions, [`<${only('SNS::Topic').id}>`]);
+    assert.match(AlarmDescription, /docs\/operate\.md/);
+    return entries.find((entry) => pattern(entry).test(AlarmName)) ?? `no entry for ${AlarmName}`;
+  });
+  assert.deepEqual(new Set(used), new Set(entries));
+  for (const { name, consumer } of MANIFEST.queues)
+    assert.ok(manual.includes(`| \`${name}\` | \`${consumer}\` |`), name);
 });
 
 test('the dashboard shows the metrics that the Rust code writes', () => {
