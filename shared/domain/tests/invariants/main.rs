@@ -1,81 +1,45 @@
-//! Drives the state machine with every dialect's requests mixed, and checks the invariants of
-//! `docs/architecture.md` after each.
+//! Drives the real state machine, and checks the invariants of `docs/architecture.md` after each
+//! move.
+//!
+//! | File | Has |
+//! |---|---|
+//! | `moves`, `model`, `observer` | What can happen to a session, how that is done, and what must then be true |
+//! | `random` | Long histories, at random |
+//! | `exhaustive`, `launches` | Every history up to a length, of a session and of a launcher |
+//! | `search` | The model checker |
 
 #![allow(clippy::unwrap_used)]
 
+mod exhaustive;
+mod launches;
 mod model;
 mod moves;
+mod observer;
+mod random;
+mod search;
 
-use std::time::Duration;
-
-use leasehold_domain::{id::*, session::*};
+use leasehold_domain::session::*;
 use model::{Model, START};
-use moves::{Move, any_move};
-use proptest::{
-    prelude::*,
-    test_runner::{Config, RngSeed},
-};
+use moves::Move;
 
-prop_compose! {
-    fn input()(
-        conversation in any::<bool>(),
-        tokens in prop::option::weighted(0.2, 1..200u64),
-        turns in prop::option::weighted(0.2, 1..5u32),
-        max_run_seconds in prop::option::weighted(0.3, 1..300u32),
-        not_before in prop::option::weighted(0.2, 0..300u64),
-        start_by in prop::option::weighted(0.2, 300..900u64),
-        dependent in prop::bool::weighted(0.2),
-        driven in prop::bool::weighted(0.3),
-        pooled in prop::bool::weighted(0.6),
-    ) -> Input {
-        let at = |seconds| START + Duration::from_secs(seconds);
-        Input {
-            texts: Texts { prompt: Some("p".into()), ..Texts::default() },
-            conversation: conversation || driven,
-            driven,
-            environment: (pooled || driven).then(|| EnvironmentId::derive(&[])),
-            limits: Limits { tokens, turns, ..Limits::default() },
-            timing: Timing {
-                max_run_seconds,
-                not_before: not_before.map(at),
-                start_by: start_by.map(at),
-                depends_on: dependent.then(|| SessionId::derive(&["other"])).into_iter().collect(),
-                concurrency_key: Some("k".into()),
-                ..Timing::default()
-            },
-            ..Input::default()
-        }
-    }
+/// What has gone wrong, if anything.
+type Verdict = Result<(), &'static str>;
+
+fn ensure(holds: bool, otherwise: &'static str) -> Verdict {
+    if holds { Ok(()) } else { Err(otherwise) }
 }
 
 #[test]
 fn a_full_log_takes_no_more_activities_but_its_session_can_end() {
     let texts = Texts { prompt: Some("p".into()), ..Texts::default() };
     let mut model = Model::new(&Input { texts, ..Input::default() });
-    model.take(Move::Claim {
-        worker: 0,
-        lease: 60,
-        phase: Phase::Running,
-        heartbeats: false,
-        follows_up: false,
-    });
+    model.take(&Move::claim(0, Phase::Running)).unwrap();
     let full = Session { head: MAX_EVENTS, ..model.session };
-    let holder = full.authorize(&model.granted[0], START).unwrap();
+    let holder = full.authorize(&model.observer.granted[0], START).unwrap();
     let write = |work| decide(&full, &Command::Write(holder, work, None), &model.world);
 
     assert_eq!(write(Work::Report(ActivityKind::Progress, Body::text("a"))), Err(Refusal::LogFull));
     assert!(write(Work::Renew(None)).is_ok());
     let complete = Work::End(Outcome::Result(Some(Body::text("r"))));
     assert_eq!(write(complete).unwrap().session.status, Status::Complete);
-}
-
-proptest! {
-    #![proptest_config(Config { cases: 5000, rng_seed: RngSeed::Fixed(1), failure_persistence: None, ..Config::default() })]
-
-    #[test]
-    fn the_invariants_hold_in_every_dialect(input in input(), moves in prop::collection::vec(any_move(), 0..70)) {
-        let mut model = Model::new(&input);
-        moves.into_iter().for_each(|each| model.take(each));
-        model.settle();
-    }
 }
