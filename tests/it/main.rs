@@ -35,7 +35,6 @@ mod repositories;
 mod resources;
 mod runtime_api;
 mod scheduling;
-mod simulation;
 mod spending;
 mod stored_format;
 mod subagents;

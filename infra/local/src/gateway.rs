@@ -24,7 +24,7 @@ use crate::{FUNCTION, issuer::JWKS_PATH};
 const DRAINED_BYTES: usize = 16 * REQUEST_BYTES;
 
 /// `unbuffered` has the bucket and the doorbell.
-pub(crate) async fn serve(listener: TcpListener, app: App, jwks: Value, unbuffered: Router) {
+pub(crate) fn router(app: App, jwks: Value, unbuffered: Router) -> Router {
     let apis = leasehold_manifest::served();
     let mut router = Router::new().route(JWKS_PATH, get(Json(jwks)));
     for api in &apis {
@@ -52,9 +52,12 @@ pub(crate) async fn serve(listener: TcpListener, app: App, jwks: Value, unbuffer
             fitting.max_by_key(|(prefix, _)| prefix.len()).map(|(_, catcher)| catcher.clone());
         catcher.unwrap_or_default().oneshot(request).await
     });
+    router.layer(middleware::map_request(buffer)).layer(middleware::from_fn(cors)).merge(unbuffered)
+}
+
+pub(crate) async fn serve(listener: TcpListener, router: Router) {
     let listener = listener.tap_io(|connection| drop(connection.set_nodelay(true)));
-    let router = router.layer(middleware::map_request(buffer)).layer(middleware::from_fn(cors));
-    if let Err(error) = axum::serve(listener, router.merge(unbuffered)).await {
+    if let Err(error) = axum::serve(listener, router).await {
         tracing::error!(%error, "the gateway stopped");
     }
 }

@@ -14,12 +14,14 @@ mod processes;
 mod sockets;
 
 use std::{
+    fs::File,
     net::{Ipv4Addr, SocketAddr},
     path::PathBuf,
     sync::Arc,
     time::Duration,
 };
 
+use axum::Router;
 use leasehold_auth::{AuthSettings, SecretSource};
 use leasehold_background::{Background, Message, look_at_every_machine};
 use leasehold_domain::{launch::Launchers, worker::DEFAULT_SILENCE_SECONDS};
@@ -117,15 +119,40 @@ pub struct Stack {
     app: App,
     processes: Option<Processes>,
     _tasks: JoinSet<()>,
-    _lock: std::fs::File,
+    _lock: File,
 }
 
 impl Stack {
     pub async fn start(options: Options) -> Result<Self> {
-        let folder = DataFolder::new(options.data);
-        let lock = folder.lock()?;
+        let lock = DataFolder::new(&options.data).lock()?;
         let listener = listen(options.port).await?;
         let url = format!("http://{}", listener.local_addr().map_err(failed("could not listen"))?);
+        Self::assemble(options, lock, url, |router| gateway::serve(listener, router)).await
+    }
+
+    /// Opens no port. `serve` is to answer at `url` with the gateway's routes.
+    pub async fn behind<F>(
+        options: Options,
+        url: String,
+        serve: impl FnOnce(Router) -> F,
+    ) -> Result<Self>
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        let lock = DataFolder::new(&options.data).lock()?;
+        Self::assemble(options, lock, url, serve).await
+    }
+
+    async fn assemble<F>(
+        options: Options,
+        lock: File,
+        url: String,
+        serve: impl FnOnce(Router) -> F,
+    ) -> Result<Self>
+    where
+        F: Future<Output = ()> + Send + 'static,
+    {
+        let folder = DataFolder::new(options.data);
         let secret = folder.secret_or_new()?;
         let issuer = Issuer::new(&secret)?;
 
@@ -175,7 +202,7 @@ impl Stack {
             Provider::Other(machines) => machines,
         });
         let unbuffered = objects.merge(sockets::router(app.clone(), connections.clone()));
-        tasks.spawn(gateway::serve(listener, app.clone(), issuer.jwks(), unbuffered));
+        tasks.spawn(serve(gateway::router(app.clone(), issuer.jwks(), unbuffered)));
         mappings::start(&mut tasks, &app, &config, &resources, options.sweep_every);
 
         look_at_every_machine(&app).await.map_err(failed("could not read the launchers"))?;
