@@ -25,12 +25,13 @@ use crate::{
     outcome::{Failure, Outcome},
     pipes::{self, Output},
     process::Pipes,
+    redact::Redactor,
     run::Run,
 };
 
 #[derive(Deserialize)]
 #[serde(tag = "type", rename_all = "snake_case")]
-enum Line {
+pub enum Line {
     Message {
         text: String,
     },
@@ -144,8 +145,23 @@ pub async fn run(run: &Run<'_>, input: &Input) -> anyhow::Result<Outcome> {
     Ok(outcome)
 }
 
+/// `line` is left redacted, whether or not it can be read.
+pub fn read(line: &mut String, redactor: &Redactor) -> serde_json::Result<Line> {
+    let read = json::parse(line).and_then(|mut value| {
+        redactor.json(&mut value);
+        *line = value.to_string();
+        if value["type"] == "usage" {
+            json::round_numbers(&mut value);
+            return Line::deserialize(&value);
+        }
+        // From text, a number of any size reaches the result with its digits.
+        serde_json::from_str(line)
+    });
+    read.inspect_err(|_| redactor.text(line))
+}
+
 /// The `type` that a line which cannot be read was meant to have.
-fn intended_type(line: &str) -> String {
+pub fn intended_type(line: &str) -> String {
     let found =
         || line.split_once("\"type\"")?.1.split('"').nth(1).filter(|_| line.starts_with('{'));
     json::parse(line)
@@ -178,22 +194,9 @@ impl Exchange<'_> {
             return Ok(());
         }
         self.wrote_output = true;
-        let read = json::parse(&line).and_then(|mut value| {
-            self.run.redactor.json(&mut value);
-            line = value.to_string();
-            if value["type"] == "usage" {
-                json::round_numbers(&mut value);
-                return Line::deserialize(&value);
-            }
-            // From text, a number of any size reaches the result with its digits.
-            serde_json::from_str(&line)
-        });
-        match read {
+        match read(&mut line, &self.run.redactor) {
             Ok(line) => self.act_on(line).await,
-            Err(cause) => {
-                self.run.redactor.text(&mut line);
-                self.not_understood(&line, &cause).await
-            }
+            Err(cause) => self.not_understood(&line, &cause).await,
         }
     }
 

@@ -29,6 +29,8 @@ mod launched;
 mod locks;
 mod log;
 mod outcome;
+#[doc(hidden)]
+pub mod parsers;
 mod pipes;
 mod plain;
 mod process;

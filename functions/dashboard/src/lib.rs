@@ -1,7 +1,7 @@
 //! The dashboard: pages made on the server, and the event stream that keeps them fresh.
 
 mod assets;
-mod cursor;
+pub mod cursor;
 mod feed;
 mod forms;
 mod layout;

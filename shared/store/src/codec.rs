@@ -34,8 +34,13 @@ pub(crate) fn encode<T: Serialize + DeserializeOwned>(
         Some(old) => {
             let mut new = serde_json::to_value(value).map_err(corrupt)?;
             let known = serde_json::to_value(decode::<T>(old)?).map_err(corrupt)?;
-            keep_unknown(&mut new, &decode(old)?, &known);
-            serde_json::to_string(&new)
+            let old = decode(old)?;
+            keep_unknown(&mut new, &old, &known);
+            // A field under its other name looks unknown, and cannot be read if it is there twice.
+            match old == known || T::deserialize(Lenient(&new)).is_ok() {
+                true => serde_json::to_string(&new),
+                false => serde_json::to_string(value),
+            }
         }
     };
     let json = json.map_err(corrupt)?;

@@ -18,7 +18,7 @@ use tokio::{io::AsyncWriteExt, sync::mpsc};
 use super::fault::{Fault, Problem};
 use crate::{
     json,
-    pipes::{self, Line},
+    pipes::{self, Line, Output},
     process::Pipes,
     redact::Redactor,
 };
@@ -59,6 +59,10 @@ impl Link {
                 && stdin.write_all(line.as_bytes()).await.is_ok()
             {}
         });
+        Self::over(stdout, outbox, redactor)
+    }
+
+    pub fn over(stdout: Output, outbox: mpsc::Sender<String>, redactor: Redactor) -> Self {
         Self {
             lines: pipes::lines(stdout, LINE_BYTES),
             outbox,

@@ -6,7 +6,7 @@
 mod approvals;
 mod calls;
 mod fault;
-mod link;
+pub mod link;
 mod mcp;
 mod memory;
 mod policy;

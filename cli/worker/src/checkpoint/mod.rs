@@ -1,6 +1,6 @@
 //! Saving the session's folder and the agent's conversation, and bringing them back.
 
-mod archive;
+pub mod archive;
 mod conversation;
 mod listing;
 mod restore;
