@@ -1,4 +1,7 @@
-"""The limits on how many of a thing there may be, each filled and then asked for one more."""
+"""The limits on how many of a thing there may be, each filled and then asked for one more.
+
+Those that are slow to fill are in `bench/measures/limits.py`.
+"""
 
 import re
 
@@ -28,14 +31,6 @@ def schedules(space):
     return lambda number: space.post(path, name=f"nightly-{number}", cron="0 0 1 1 *", input="Go.")
 
 
-def models(space):
-    return lambda number: space.post("/v1/models", model_id=f"acme/model-{number}")
-
-
-def identities(space):
-    return lambda number: space.post("/v1/agent-identities", name=f"identity-{number}")
-
-
 def harnesses(space):
     def add(number):
         if number % 2:
@@ -54,10 +49,6 @@ def harness_chain(space):
         return reply
 
     return add
-
-
-def subagents(space):
-    return lambda number: space.post(f"{space.held}/subagents", claimId=space.claim, name=f"c{number}", prompt="Go.")
 
 
 def subagent_chain(space):
@@ -95,11 +86,8 @@ def reserved_paths(space):
         (webhooks, 50, 409, r"\b50 webhooks"),
         (destinations, 10, 400, r"\b10 destinations"),
         (schedules, 20, 409, r"\b20 schedules"),
-        (models, 200, 409, r"at most 200\b"),
-        (identities, 200, 409, r"at most 200\b"),
         pytest.param(harnesses, 200, 409, r"\b200 harnesses and blueprints", marks=BUILT_IN_COUNTED),
         (harness_chain, 5, 400, r"harnesses .* at most 5 deep"),
-        (subagents, 100, 400, r"subagents .* to 100\b"),
         (subagent_chain, 3, 409, r"subagents nest at most 3 deep"),
         pytest.param(waiting_calls, 32, 409, r"\b32\b.*calls|calls.*\b32\b", marks=NO_NUMBER),
         pytest.param(open_calls, 32, 409, r"\b32\b.*calls|calls.*\b32\b", marks=NO_NUMBER),

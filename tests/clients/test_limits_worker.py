@@ -9,7 +9,7 @@ from harness import caps
 from harness.sizes import KB, MB, compact, filled, nested, text
 from harness.worker import Session
 
-pytest_plugins = ["harness.limit_fixtures", "harness.worker_fixtures"]
+pytest_plugins = ["harness.limit_fixtures"]
 
 # More than the worker may hold.
 FLOOD = caps.COMMAND_MEMORY + 44 * MB
@@ -207,13 +207,3 @@ def test_a_checkpoint_past_its_limits_is_skipped_with_a_warning(space, serve):
     session = run(f"mkdir -p {'a/' * 200}", conversation=True)
     session.until("idle")
     assert (len(session.checkpoints()), session.texts("warning")) == (1, [])
-
-
-def test_changed_files_of_over_256_mb_have_no_patch(space, serve, host):
-    app = host.repository({"README.md": "Hello\n"})
-    session = serve()(f"truncate -s {256 * MB + 1} large", repositories=[app.named()])
-
-    assert session.until("complete")["changes"]["files"] == 1
-    refused = space.send("GET", f"{session.path}/diff").json()
-    assert (refused["code"], refused["reason"]) == (422, "no_patch")
-    assert any("256 MB" in warning for warning in session.texts("warning"))

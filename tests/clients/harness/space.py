@@ -49,9 +49,10 @@ class Space:
             raise AssertionError(f"POST {path} answered {reply.status_code}: {reply.text}")
         return reply.json()
 
-    def start_worker(self, folder: Path, *flags: str) -> Worker:
+    def start_worker(self, folder: Path, *flags: str, memory: int = caps.COMMAND_MEMORY) -> Worker:
         """A capped `leasehold worker` for `agent`."""
-        return Worker(self.dev, self.agent, folder, flags, env={"LEASEHOLD_WORKSPACE": self.id}, under=caps.capped())
+        env = {"LEASEHOLD_WORKSPACE": self.id}
+        return Worker(self.dev, self.agent, folder, flags, env=env, under=caps.capped(memory))
 
     def stored(self) -> dict[tuple[str, str], str]:
         """The version of each of the workspace's items, from the table itself: an orphan shows in no API."""
