@@ -33,7 +33,7 @@ records! {
     RunEnd { 0 at, 1 reason, 2 attempts, 3 result, 4 error }
     Handout by number {
         0 number, 1 owner, 2 acknowledged_at, 3 first_beat, 4 last_beat, 5 owners, 6 worker,
-        7 contested, 8 used_before,
+        7 contested, 8 used_before, 9 vouched,
     }
     OpenCall by seq { 0 seq, 1 wait }
     Wait { 0 id, 1 name, 2 until }

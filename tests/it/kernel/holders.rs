@@ -119,6 +119,25 @@ async fn a_holder_that_reads_the_events_under_the_key_alone_may_answer_under_it(
 }
 
 #[tokio::test]
+async fn reading_the_events_does_not_let_a_shared_key_speak_for_the_agent() {
+    let scene = Scene::start().await;
+    let session = scene.pool.agent.session().await;
+    scene.item().await;
+    scene.world.advance(301);
+    scene.item().await;
+    let keyed = scene.in_work_api(&session).using(&scene.pool.key);
+    drop(keyed.stream("/events/stream").await);
+    for event in [
+        json!({ "type": "agent.message", "content": "mine" }),
+        json!({ "type": "session.error", "error": { "message": "no" } }),
+    ] {
+        let reply = keyed.post("/events", json!({ "events": [event] })).await;
+        assert!(reply.expect(409).to_string().contains("worker"));
+    }
+    session.get().await.has(json!({ "status": "active" }));
+}
+
+#[tokio::test]
 async fn a_former_holder_is_kept_out_of_the_next_run_too() {
     let scene = Scene::start().await;
     let session = scene.pool.agent.session_with(json!({ "conversation": true })).await;

@@ -223,7 +223,7 @@ pub fn attach(change: &mut Change, proof: &Proof, runs_tools: bool) -> Result<()
     let mut proof = *proof;
     if change.authorize(&proof) == Err(Refusal::Anonymous) {
         proof.worker = Some(claim.worker);
-        works.push(Work::Vouch);
+        works.extend(session.handout().filter(|it| !it.vouched).map(|_| Work::Vouch));
     }
     let Ok(holder) = change.authorize(&proof) else { return Ok(()) };
     works.into_iter().try_for_each(|work| change.write(holder, work))

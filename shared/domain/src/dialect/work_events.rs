@@ -163,7 +163,13 @@ pub fn send_as_worker(change: &mut Change, events: &[Sent], proof: &Proof) -> cr
                 agent.thinking, span.model_request_end, session.error and session.status_idle";
     let works: Option<Vec<_>> = events.iter().map(as_work).collect();
     let works = works.ok_or(Error::forbidden("wrong_credential", only))?;
-    let holder = change.authorize(proof).map_err(|refusal| match refusal {
+    let mut proof = *proof;
+    let handout = change.session().handout().filter(|handout| handout.vouched);
+    // A former holder can have vouched too, so this is kept to what the SDKs' tool runners send.
+    if works.iter().all(|(work, _)| matches!(work, Work::Answer(..))) {
+        proof.worker = proof.worker.or(handout.and_then(|handout| handout.worker));
+    }
+    let holder = change.authorize(&proof).map_err(|refusal| match refusal {
         Refusal::Anonymous => refusal,
         _ => Refusal::Superseded,
     })?;

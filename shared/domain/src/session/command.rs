@@ -125,7 +125,7 @@ pub enum Work {
     PutOff(Seq),
     /// The holder only runs an outside loop's tools.
     Attend,
-    /// The holder has only its credential to show, so that stands for it again.
+    /// The holder has only its credential to show, so that may answer its calls.
     Vouch,
     /// The result of an outside loop's tool call.
     Answer(Seq, Body),

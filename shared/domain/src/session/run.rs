@@ -89,6 +89,9 @@ pub struct Handout {
     pub contested: bool,
     /// What earlier deliveries of the run had used.
     pub used_before: Option<Usage>,
+    /// The credential alone may answer a call, contested or not.
+    #[serde(default)]
+    pub vouched: bool,
 }
 
 fn bit(owner: Digest) -> u64 {
@@ -109,6 +112,7 @@ impl Handout {
             worker: Some(by.worker),
             contested: last.map_or(run.follows_loss, |last| last.contested || is_rival(last)),
             used_before: run.usage,
+            vouched: false,
         }
     }
 

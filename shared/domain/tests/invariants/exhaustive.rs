@@ -124,6 +124,7 @@ fn messages_questions_and_approvals() {
             Move::claim(0, Phase::Running),
             Move::claim(1, Phase::Running),
             Move::message(),
+            Move::aside(),
             Move::Person(Command::Settle(vec![allow])),
             stop(false),
             Move::Person(Command::Archive),
@@ -146,8 +147,8 @@ fn deliveries_of_the_work_api() {
     let scene = Scene {
         inputs: vec![pooled(one_shot()), pooled(Input { driven: true, ..conversation() })],
         moves: vec![
-            Move::claim(0, Phase::Offered),
-            Move::claim(1, Phase::Offered),
+            Move::offer(0),
+            Move::offer(1),
             Move::Reclaim,
             turn(Step::Act(ActivityKind::ToolCall, Body::text("c"))),
             turn(Step::End),
@@ -166,6 +167,24 @@ fn deliveries_of_the_work_api() {
         is_telling: changed_hands_and_ended,
     };
     search("work", scene, 5);
+}
+
+#[test]
+fn workers_that_show_only_the_key_that_they_share() {
+    let call = Command::Turn(Step::Act(ActivityKind::ToolCall, Body::text("c")));
+    let scene = Scene {
+        inputs: vec![pooled(one_shot()), pooled(Input { driven: true, ..conversation() })],
+        moves: vec![
+            Move::offer(0),
+            Move::offer(2),
+            Move::Reclaim,
+            Move::Person(call),
+            Move::message(),
+        ],
+        acts: vec![Act::Ack, Act::Attach.bare(), Act::Answer.bare(), Act::GiveUp.bare()],
+        is_telling: |model| model.session.handout().is_some_and(|handout| handout.vouched),
+    };
+    search("shared key", scene, 6);
 }
 
 #[test]
@@ -195,7 +214,7 @@ fn workers_of_three_apis_on_one_session() {
     let scene = Scene {
         inputs: vec![pooled(conversation())],
         moves: vec![
-            Move::claim(0, Phase::Offered),
+            Move::offer(0),
             Move::claim(1, Phase::Running),
             Move::claim(2, Phase::Starting),
             Move::message(),

@@ -11,7 +11,7 @@ use leasehold_domain::{
     dialect::{
         runtime,
         work::{self, Beat, Sender, WorkId},
-        work_events,
+        work_events::{self, Sent},
     },
     folder::{Folder, Object, Report, Stray},
     id::*,
@@ -146,7 +146,14 @@ impl Model {
             delivery,
         });
         let sender = item.map(|id| Sender { id, owner: proof.owner, is_worker: true });
-        let token = Proof { worker: None, claim: None, ..*proof };
+        let (act, delivery) = match act {
+            Act::Bare(act) => (&**act, None),
+            _ => (act, proof.delivery),
+        };
+        let token = Proof { worker: None, claim: None, delivery, ..*proof };
+        let send = |change: &mut Change, sent| {
+            work_events::send_as_worker(change, &[sent], &token).map_err(|_| Refusal::Superseded)
+        };
         match (act.clone(), sender) {
             (Act::Ack, Some(sender)) => {
                 sender.acknowledge(change, Bid::new(self.new_id(), by, 5, Phase::Offered), None)
@@ -161,9 +168,10 @@ impl Model {
                 let call = self.session.calls.iter().find(|call| call.wait.is_none());
                 let answer =
                     Command::Turn(Step::Answer(call.map_or(0, |call| call.seq), Body::text("r")));
-                work_events::send_as_worker(change, &[work_events::Sent::Command(answer)], &token)
-                    .map_err(|_| Refusal::Superseded)
+                send(change, Sent::Command(answer))
             }
+            (Act::GiveUp, Some(_)) => send(change, Sent::Error("e".into())),
+            (Act::Bare(_), _) => unreachable!("it has been unwrapped"),
             // Only the Work API makes offers, and its workers have none of the other calls.
             _ if is_offered => Err(Refusal::NotHolder),
             (Act::Write(work, usage), _) => change.apply(&Command::Write(

@@ -42,6 +42,9 @@ pub enum Act {
     },
     Attach,
     Answer,
+    GiveUp,
+    /// One of the last three, under the environment's key alone.
+    Bare(Box<Act>),
     // The Runtime API's, with the worker's id or with the key alone.
     Stage(Stage, Option<Usage>),
     Report {
@@ -56,6 +59,17 @@ impl Move {
         Self::Claim { worker, lease: 60, phase, heartbeats: false, follows_up: worker == 0 }
     }
 
+    /// The Work API's workers never ask for a further run.
+    pub fn offer(worker: u8) -> Self {
+        let phase = Phase::Offered;
+        Self::Claim { worker, lease: 60, phase, heartbeats: false, follows_up: false }
+    }
+
+    /// As `/v3` and GitHub send one.
+    pub fn aside() -> Self {
+        Self::Person(Command::Aside { body: Body::text("m"), author: None })
+    }
+
     pub fn message() -> Self {
         Self::Person(Command::message(Body::text("m"), None))
     }
@@ -64,6 +78,10 @@ impl Move {
 impl Act {
     pub fn write(work: Work) -> Self {
         Self::Write(work, None)
+    }
+
+    pub fn bare(self) -> Self {
+        Self::Bare(self.into())
     }
 
     pub fn complete() -> Self {

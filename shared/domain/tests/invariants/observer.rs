@@ -36,6 +36,8 @@ pub struct Observer {
     promised: Option<Timestamp>,
     /// Messages that were acknowledged to their senders, and that no run has been given.
     owed: Vec<Seq>,
+    /// The last run that a worker has begun.
+    started: Option<u32>,
     /// The run that a person has stopped.
     stopped: Option<u32>,
 }
@@ -44,7 +46,7 @@ impl Hash for Observer {
     fn hash<H: Hasher>(&self, hasher: &mut H) {
         // A claim's id follows from its place, and its credential from its worker.
         self.granted.iter().for_each(|proof| (proof.worker, proof.delivery).hash(hasher));
-        (self.promised, &self.owed, self.stopped).hash(hasher);
+        (self.promised, &self.owed, self.started, self.stopped).hash(hasher);
     }
 }
 
@@ -84,13 +86,19 @@ impl Observer {
                 let is_own = seen.folder.checkpoints[0].archive.id == Self::object_of(&latest);
                 return ensure(writer == latest && is_own, "11: a former holder's checkpoint");
             }
+            // The stated exception: the SDKs' tool runners cannot name themselves.
+            Act::Bare(act) if matches!(**act, Act::Attach | Act::Answer) => {
+                writer.owner == latest.owner
+            }
             // With the key alone, only a holder of an earlier run that ended it properly can pass.
-            Act::Report { named: false, .. }
+            Act::Report { named: false, .. } | Act::Bare(_)
                 if writer.delivery.unwrap().0 != latest.delivery.unwrap().0 =>
             {
                 writer.owner == latest.owner
             }
-            Act::Stage(..) | Act::Report { .. } | Act::Pass(_) => writer.worker == latest.worker,
+            Act::Stage(..) | Act::Report { .. } | Act::Pass(_) | Act::Bare(_) => {
+                writer.worker == latest.worker
+            }
             _ => (writer.owner, writer.delivery) == (latest.owner, latest.delivery),
         };
         ensure(is_holder, "2: a write by a former holder")
@@ -124,7 +132,12 @@ impl Observer {
         let is_unprompted = matches!(
             made,
             Move::Claim { .. }
-                | Move::Person(Command::Check | Command::Message { .. } | Command::Retry)
+                | Move::Person(
+                    Command::Check
+                        | Command::Message { .. }
+                        | Command::Aside { .. }
+                        | Command::Retry
+                )
                 | Move::Worker(_, Act::Write(Work::Renew(_), None) | Act::Upload | Act::Save(_))
         );
         if is_unprompted && world.agent != AgentState::Deleted {
@@ -143,7 +156,7 @@ impl Observer {
     }
 
     /// No session succeeds or rests with a message or a call that no run was given.
-    fn check_messages(&mut self, &Seen { made, before, decision, .. }: &Seen) -> Verdict {
+    fn check_messages(&mut self, &Seen { made, world, before, decision, .. }: &Seen) -> Verdict {
         let after = &decision.session;
         if let Move::Worker(
             _,
@@ -161,6 +174,7 @@ impl Observer {
                     if event.previous.is_some() && event.status == Status::Active => {}
                 Fact::Message { .. } => self.owed.push(event.seq),
                 Fact::RunStarted { input: (first, last), .. } => {
+                    self.started = event.run;
                     self.owed.retain(|seq| !(first..=last).contains(seq))
                 }
                 Fact::RunEnded { reason: YieldReason::Completed, .. } => {
@@ -170,10 +184,15 @@ impl Observer {
                     )?;
                 }
                 Fact::RunEnded { reason: YieldReason::NeedsInput, .. } => {}
-                // The sender can see why.
-                Fact::RunEnded { .. } => self.owed.clear(),
+                // The run that was to be given them was stopped, as their senders can see.
+                Fact::RunEnded { .. } if event.run != self.started => self.owed.clear(),
                 _ => {}
             }
+        }
+        if matches!(made, Move::Person(Command::Aside { .. })) && before.check_at > Some(world.now)
+        {
+            let waits = |session: &Session| session.approvals().count();
+            ensure(waits(after) == waits(before), "3: a remark settled an approval")?;
         }
         let is_spent = after.limits.tokens.is_some_and(|limit| after.totals.tokens() >= limit);
         let is_at_rest = matches!(after.status, Status::Idle | Status::Complete);

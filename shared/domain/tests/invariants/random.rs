@@ -92,6 +92,7 @@ fn act() -> impl Strategy<Value = Act> {
     prop_oneof![
         8 => (work(), usage()).prop_map(|(work, usage)| Act::Write(work, usage)),
         5 => select(vec![Act::Ack, Act::Ack, Act::Attach, Act::Answer]),
+        2 => select(vec![Act::Attach, Act::Answer, Act::GiveUp]).prop_map(Act::bare),
         2 => (10..400u32).prop_map(Act::Beat),
         3 => (any::<bool>(), weighted(0.3)).prop_map(|(force, failed)| Act::Stop { force, failed }),
         3 => (stage, usage()).prop_map(|(stage, usage)| Act::Stage(stage, usage)),
@@ -120,7 +121,8 @@ fn person() -> impl Strategy<Value = Command> {
         body: text(),
     };
     prop_oneof![
-        20 => Just(Command::message(text(), None)),
+        15 => Just(Command::message(text(), None)),
+        5 => Just(Command::Aside { body: text(), author: None }),
         15 => select(steps).prop_map(Command::Turn),
         10 => select(vec![Command::Check, Command::Retry, Command::Await]),
         10 => select(settlements).prop_map(|settlement| Command::Settle(vec![settlement])),

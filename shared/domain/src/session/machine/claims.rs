@@ -137,7 +137,7 @@ impl Change {
             Work::Attend => claim.tools_only = true,
             Work::Vouch => {
                 let handout = self.session.run.iter_mut().flat_map(|run| &mut run.handout);
-                handout.for_each(|handout| handout.contested = false);
+                handout.for_each(|handout| handout.vouched = true);
             }
             Work::Answer(call, body) => self.step(&Step::Answer(*call, body.clone()))?,
             Work::Rest => self.end_turn_unless_more(),
@@ -197,7 +197,8 @@ impl Change {
         if let Some(last) = run.handout {
             let Handout { number, owner, owners, worker, contested, .. } = Handout::next(run, to);
             let contested = if restarted { last.contested } else { contested };
-            run.handout = Some(Handout { number, owner, owners, worker, contested, ..last });
+            run.handout =
+                Some(Handout { number, owner, owners, worker, contested, vouched: false, ..last });
         }
         self.note(Fact::Transferred { from, worker: to.worker, fence: self.session.fence });
         Ok(())

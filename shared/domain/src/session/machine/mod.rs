@@ -5,6 +5,7 @@
 //! | `create`, `queue` | How a session and each of its runs come to wait for a worker |
 //! | `claims` | Winning the claim, and each write under it |
 //! | `reports` | Activities and warnings |
+//! | `usage` | Counting what a run has used |
 //! | `endings` | How a claim, a run and a session end |
 //! | `clock` | What time alone changes |
 //! | `messages`, `calls`, `turns` | People's messages, parked tool calls, and outside model loops |
