@@ -5,7 +5,7 @@ use utoipa::ToSchema;
 
 use crate::{
     limits::{self, Invalid},
-    spending::{micros, validate_cap},
+    spending::{dollars, micros, validate_cap},
 };
 
 pub const MAX_RUN_SECONDS: u32 = 30 * 24 * 3600;
@@ -143,7 +143,7 @@ impl Limits {
 
     /// What a new subagent may use. A limit is never zero.
     pub fn left_after(&self, totals: &Totals) -> Self {
-        let cost_left = |limit| micros(limit).saturating_sub(totals.micros()).max(1) as f64 / 1e6;
+        let cost_left = |limit| dollars(micros(limit).saturating_sub(totals.micros()).max(1));
         Self {
             tokens: self.tokens.map(|limit| limit.saturating_sub(totals.tokens()).max(1)),
             cost_usd: self.cost_usd.map(cost_left),

@@ -94,3 +94,15 @@ async fn push_and_complete(claim: &Claim) {
     claim.post("folder/pushes", json!({ "path": ".", "head": HEAD })).await.expect(204);
     claim.complete().await;
 }
+
+#[tokio::test]
+async fn the_status_comment_estimates_a_cost_that_was_not_reported() {
+    let team = Team::connect().await;
+    let prices = json!({ "prices": { "*": { "input": 3, "output": 15 } } });
+    team.world.admin.patch("", prices).await.ok();
+    let (_, claim) = team.claimed().await;
+    let report = json!({ "type": "progress", "usage": { "inputTokens": 500_000 } });
+    claim.post("activities", report).await.created();
+    push_and_complete(&claim).await;
+    team.until("the estimate", 5, || team.says("Cost about $1.50")).await;
+}

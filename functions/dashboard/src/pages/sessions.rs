@@ -2,7 +2,7 @@
 
 use axum::extract::State;
 use futures::try_join;
-use leasehold_domain::{id::AgentId, limits, session::Status, time::Timestamp};
+use leasehold_domain::{id::AgentId, limits, session::Status, spending::dollars, time::Timestamp};
 use leasehold_engine::SessionView;
 use leasehold_http::{
     App, Result,
@@ -42,7 +42,7 @@ pub fn rows(views: &[SessionView], now: Timestamp) -> Markup {
                 td.wide { a href=(session_path(session.id)) { (title(view)) } }
                 td.loose { (state(session, now)) @if let Some(reason) = session.pending_reason() { " " span.muted { (reason.replace('_', " ")) } } }
                 td.loose { (view.agent_name.as_deref().unwrap_or_default()) }
-                td { @if session.totals.micros() > 0 { (money(session.totals.micros() as f64 / 1e6)) } }
+                td { @if session.totals.micros() > 0 { (money(dollars(session.totals.micros()))) } }
                 td.muted { (when(session.updated_at, now)) }
             }
         }

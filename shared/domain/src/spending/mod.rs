@@ -15,7 +15,9 @@ pub fn micros(usd: f64) -> u64 {
     (usd * 1e6).round() as u64
 }
 
-pub fn dollars(micros: i64) -> f64 {
+/// Takes a session's totals, which are unsigned, as well as the ledger's sums, which are signed.
+pub fn dollars(micros: impl Into<i128>) -> f64 {
+    let micros: i128 = micros.into();
     micros as f64 / 1e6
 }
 

@@ -3,7 +3,8 @@
 use leasehold_domain::{
     github::{PullState, StatusComment},
     id::Digest,
-    session::{ActivityKind, Event, Fact, Seq, Status, Target, YieldReason},
+    session::{ActivityKind, Event, Fact, Seq, Status, Target, Totals, YieldReason},
+    spending::dollars,
     time::Timestamp,
 };
 use leasehold_engine::{EventQuery, SessionView};
@@ -64,16 +65,23 @@ impl Reporter<'_, '_> {
             facts.push(tally.to_string());
         }
         let usage = view.session.totals.usage;
-        facts.push(match usage.cost_usd {
-            Some(cost) if cost > 0.0 && cost < 0.01 => format!("Cost ${cost:.4}"),
-            Some(cost) => format!("Cost ${cost:.2}"),
-            None => "No cost reported".into(),
-        });
+        facts.push(cost(&view.session.totals));
         facts.extend((usage.tokens() > 0).then(|| format!("{} tokens", usage.tokens())));
         facts.push(format!("[Open the session]({})", self.page()));
         parts.push(facts.join(" · "));
         Ok(parts.join("\n\n"))
     }
+}
+
+fn cost(totals: &Totals) -> String {
+    let about = match (totals.estimated_micros, totals.usage.cost_usd) {
+        (0, None) => return "No cost reported".into(),
+        (0, Some(_)) => "",
+        _ => "about ",
+    };
+    let usd = dollars(totals.own_micros());
+    let digits = if usd > 0.0 && usd < 0.01 { 4 } else { 2 };
+    format!("Cost {about}${usd:.digits$}")
 }
 
 fn headline(view: &SessionView, slug: &str) -> String {

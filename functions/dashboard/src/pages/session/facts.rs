@@ -6,6 +6,7 @@ use leasehold_domain::{
     launch::{Delay, Launch, Stage},
     limits::shorten,
     session::{Body, Hold, Session},
+    spending::dollars,
     time::Timestamp,
 };
 use leasehold_engine::SessionView;
@@ -99,9 +100,9 @@ fn work(view: &SessionView) -> Facts {
 fn cost(session: &Session) -> Facts {
     let totals = &session.totals;
     let usage = totals.usage;
-    let usd = |micros: u64| (micros > 0).then(|| html! { (money(micros as f64 / 1e6)) });
+    let usd = |micros: u64| (micros > 0).then(|| html! { (money(dollars(micros))) });
     let limit = session.limits.cost_usd;
-    let spent = totals.micros() as f64 / 1e6;
+    let spent = dollars(totals.micros());
     vec![
         ("Spent", (spent > 0.0 || limit.is_some()).then(|| html! {
             strong { (money(spent)) } @if let Some(limit) = limit { " of " (money(limit)) (meter(spent, limit)) }
