@@ -276,8 +276,11 @@ async fn the_slots_of_a_concurrency_key_are_shared_too() {
 async fn racing_creates_and_claims_keep_the_shares_and_lose_nothing() {
     let lane = Lane::new().await;
     let keys = [('a', weight(3.0)), ('b', json!({})), ('-', json!({}))];
-    join_all((0..12).map(|index| lane.queue(keys[index % 3].0, 75, keys[index % 3].1.clone())))
-        .await;
+    // In small batches, which have a time limit.
+    for _ in 0..15 {
+        join_all((0..12).map(|index| lane.queue(keys[index % 3].0, 5, keys[index % 3].1.clone())))
+            .await;
+    }
     let workers = join_all((0..16).map(|_| lane.agent.worker())).await;
     let race = async |each: usize| {
         let claims = join_all(workers.iter().map(async |worker| {

@@ -12,7 +12,7 @@ use serde::{Deserialize, Serialize};
 
 use crate::{
     id::{Digest, SessionId},
-    session::Session,
+    session::{Hold, Session},
     time::Timestamp,
 };
 
@@ -107,6 +107,20 @@ pub enum Move {
     /// It got what the line waits for.
     TakeTurn,
     Leave,
+}
+
+impl Session {
+    /// How it has left the line that it was in, if it was in one: a claim or a concurrency key's
+    /// slot is a turn. `None` if its status and hold are as before, so that it is in no other line.
+    pub fn exit_from(&self, before: Option<&Self>) -> Option<Move> {
+        let Some(before) = before else { return Some(Move::Leave) };
+        if (before.status, before.hold) == (self.status, self.hold) {
+            return None;
+        }
+        let is_claimed = before.fence < self.fence;
+        let got_slot = before.hold == Some(Hold::ConcurrencyLimit) && self.status.is_claimable();
+        Some(if is_claimed || got_slot { Move::TakeTurn } else { Move::Leave })
+    }
 }
 
 /// Who waits in a line.

@@ -10,7 +10,7 @@
 //! | `commit` | Load, decide, commit, retry and announce |
 //! | `load`, `create`, `listeners`, `tasks`, `spending`, `shares` | The parts of that |
 //! | `resolve`, `views` | A session with its texts and its configuration |
-//! | `plan`, `log`, `liveness`, `credentials`, `bus`, `queues`, `doorbell`, `metrics` | What those stand on |
+//! | `plan`, `harnesses`, `log`, `liveness`, `credentials`, `bus`, `queues`, `doorbell`, `metrics` | What those stand on |
 
 mod bus;
 mod commit;

@@ -7,7 +7,7 @@ use futures::{
 use leasehold_domain::{
     Result,
     fairness::{Front, Move, Share, interleave},
-    session::{Hold, Session},
+    session::Session,
 };
 use leasehold_store::{
     Fetched, Hit, PageRequest, Range, Transaction,
@@ -122,15 +122,11 @@ impl Engine {
         (before, after): (Option<&Session>, &Session),
         fetched: &Fetched,
     ) -> Result<()> {
+        let Some(left) = after.exit_from(before) else { return Ok(()) };
         let is_keyed = after.scheduling.fairness.is_some();
         let workspace = keys::workspace(after.workspace);
-        let is_claimed = before.is_some_and(|before| before.fence < after.fence);
-        let got_slot = before.is_some_and(|before| before.hold == Some(Hold::ConcurrencyLimit))
-            && after.status.is_claimable();
-        let took_turn = is_claimed || got_slot;
-        let is_still = before.is_some_and(|it| (it.status, it.hold) == (after.status, after.hold));
         let has_rivals = || fetched.readable(&workspace).is_some_and(|it| it.has_fairness_keys);
-        if is_still || !(is_keyed || has_rivals()) {
+        if !(is_keyed || has_rivals()) {
             return Ok(());
         }
         if before.is_none()
@@ -145,7 +141,6 @@ impl Engine {
         if from == to {
             return Ok(());
         }
-        let left = if took_turn { Move::TakeTurn } else { Move::Leave };
         for (spot, made) in [(from, left), (to, Move::Join)] {
             let Some(spot) = spot.filter(|_| is_keyed || made != Move::Leave) else { continue };
             let shares = self.store.fetch(spot.wanted()).await?;
