@@ -30,6 +30,8 @@ Work = Callable[[], object]
 # Above the tests' cap, so that a job which passes that still has a figure.
 ROOMY = 4096 * MB
 ROUNDS = 4
+# Less growth than this is the allocator's doing.
+LEAST_MEGABYTES = 2
 MOST_EVENTS = 100_000
 # What the stack gives a function by default, and one whose requests may wait.
 FUNCTION_MEGABYTES = 256
@@ -55,15 +57,18 @@ class _Stack(Space):
         super().__init__(trial.owned.enter_context(caps.capped_dev(trial.new_folder(), memory=ROOMY)))
         self.trial = trial
         self._pids = [self.dev.process.pid]
+        self._at_rest = 0
 
     def cost(self, work: Work) -> Cost:
         """Of the stack and any worker together, without the agent's command and git."""
         for pid in self._pids:
             Path(f"/proc/{pid}/clear_refs").write_text("5")  # Resets the peak.
+        self._at_rest = self._at_rest or sum(caps.memory(pid, "VmRSS") for pid in self._pids)
         began = sum(map(caps.cpu_seconds, self._pids))
         work()
         seconds = sum(map(caps.cpu_seconds, self._pids)) - began
-        return Cost(seconds, sum(caps.memory(pid, "VmHWM") for pid in self._pids) / MB)
+        grown = sum(caps.memory(pid, "VmHWM") for pid in self._pids) - self._at_rest
+        return Cost(seconds, max(grown / MB, LEAST_MEGABYTES))
 
     def runs(self, script: str, *flags: str, **fields: object) -> Callable[[], Session]:
         worker = self.start_worker(self.trial.new_folder(), *flags)

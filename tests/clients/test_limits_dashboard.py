@@ -74,7 +74,6 @@ def test_a_form_s_field_is_refused_past_its_limit_and_kept_whole_at_it(
     assert read() == value(most)
 
 
-@pytest.mark.xfail(strict=True, reason='The answer is a 400 that says "the form is too large", and gives no limit')
 def test_a_form_of_over_4_mb_is_refused_with_the_limit(space, visitor):
     status, message = refusal(visitor.submit("/sessions", agent=space.agent_id, prompt="a" * 4 * MB))
     assert space.get("/sessions")["sessions"] == []

@@ -14,8 +14,6 @@ pytest_plugins = ["harness.limit_fixtures"]
 
 URL = "http://127.0.0.1:9/hook"
 PROMPT = {"system_prompt": "Go."}
-BUILT_IN_COUNTED = pytest.mark.xfail(strict=True, reason="The two built-in harnesses count, so only 198 can be made")
-NO_NUMBER = pytest.mark.xfail(strict=True, reason='The refusal says "as many as it may", and gives no limit')
 
 
 def webhooks(space):
@@ -86,11 +84,11 @@ def reserved_paths(space):
         (webhooks, 50, 409, r"\b50 webhooks"),
         (destinations, 10, 400, r"\b10 destinations"),
         (schedules, 20, 409, r"\b20 schedules"),
-        pytest.param(harnesses, 200, 409, r"\b200 harnesses and blueprints", marks=BUILT_IN_COUNTED),
+        (harnesses, 200, 409, r"\b200 harnesses and blueprints"),
         (harness_chain, 5, 400, r"harnesses .* at most 5 deep"),
         (subagent_chain, 3, 409, r"subagents nest at most 3 deep"),
-        pytest.param(waiting_calls, 32, 409, r"\b32\b.*calls|calls.*\b32\b", marks=NO_NUMBER),
-        pytest.param(open_calls, 32, 409, r"\b32\b.*calls|calls.*\b32\b", marks=NO_NUMBER),
+        (waiting_calls, 32, 409, r"\b32\b.*calls|calls.*\b32\b"),
+        (open_calls, 32, 409, r"\b32\b.*calls|calls.*\b32\b"),
         (reserved_paths, 10, 400, r"reserved files .* to 2000\b"),
     ],
     ids=lambda value: getattr(value, "__name__", ""),

@@ -136,9 +136,6 @@ def test_a_request_nests_at_most_64_deep(space, receiver, entrance):
     assert send(compact(fields)).is_success
 
 
-@pytest.mark.xfail(
-    strict=True, reason="A value of two bytes takes over 100 once parsed, and nothing limits their number"
-)
 def test_a_request_of_many_small_values_is_answered_within_the_cap(owned, tmp_path):
     space = Space(owned.enter_context(caps.capped_dev(tmp_path)))
     batch = [{"type": "tool_result", "data": {"values": [0] * 131_000}}] * 15

@@ -84,9 +84,6 @@ def test_a_json_result_is_whole_at_256_kb_and_is_cut_past_it(serve, printing):
         assert f"[cut: all {size} bytes are in " in result(size)
 
 
-@pytest.mark.xfail(
-    strict=True, reason="A value of two bytes takes over 100 once parsed, and nothing limits their number"
-)
 @pytest.mark.parametrize("mode", ["--jsonl", "--acp"])
 def test_a_line_of_many_small_values_leaves_the_worker_running(space, owned, tmp_path, printing, mode):
     space.api.patch(space.agent, maxAttempts=1)
@@ -101,7 +98,6 @@ def test_a_line_of_many_small_values_leaves_the_worker_running(space, owned, tmp
     assert session.get()["status"] in ("complete", "error")
 
 
-@pytest.mark.xfail(strict=True, reason="The line is dropped, and only the worker's standard error says so")
 @pytest.mark.parametrize("kind", ["thought", "tool_result"])
 def test_a_json_line_too_large_for_an_event_leaves_a_trace_in_the_log(serve, printing, kind):
     fits, too_large = (filled({"type": kind, "text": "…"}, size) for size in (256 * KB, MB))
@@ -183,7 +179,6 @@ def test_over_1000_stray_lines_in_a_row_are_a_crash(serve):
     assert "noise" in failed["errorMessage"]
 
 
-@pytest.mark.xfail(strict=True, reason="Only 99 are")
 def test_the_first_100_stray_lines_are_logged(serve):
     session = serve("--acp")("for number in range(200): print('noise', number, flush=True)")
     session.until("complete")

@@ -51,7 +51,8 @@ impl Narrator {
                 return;
             }
         }
-        output::raw(&format!("{}  {}\n", time(event), indented(line.trim_end())));
+        let line = line.trim_start_matches(['\r', '\n']).trim_end();
+        output::raw(&format!("{}  {}\n", time(event), indented(line)));
     }
 }
 

@@ -128,6 +128,11 @@ impl Claim {
             Err(error) if error.reason() == Some("already_warned") => Ok(None),
             Err(error) if is_unwanted(&error) => {
                 self.say(format_args!("an activity was refused: {error}"));
+                if error.reason() == Some("too_large") {
+                    let message = format!("An activity was left out: {error}");
+                    let note = json!({ "type": "progress", "message": message });
+                    let _ = self.post_by(&self.held.once(), "activities", note).await;
+                }
                 Ok(None)
             }
             logged => logged.inspect(|it| self.note_head(it["seq"].as_u64(), 1)).map(Some),

@@ -9,7 +9,7 @@ use leasehold_domain::{Error, id::WorkspaceId};
 use leasehold_http::{
     ApiError, App, Describe, Result,
     credentials::{VISIT, cookie},
-    extract::Query,
+    extract::{Query, read_body},
 };
 use leasehold_store::Idempotency;
 use serde::{Deserialize, de::DeserializeOwned};
@@ -62,20 +62,15 @@ impl<T: DeserializeOwned> FromRequest<App> for Posted<T> {
         }
         let (mut parts, body) = request.into_parts();
         let Visit(visitor) = Visit::from_request_parts(&mut parts, app).await?;
-        let body = axum::body::to_bytes(body, leasehold_domain::limits::REQUEST_BYTES)
-            .await
-            .map_err(|_| Error::invalid("the form is too large"))?;
+        let path = parts.uri.path().to_owned();
+        let body = read_body(Request::from_parts(parts, body)).await?;
         let Proof { csrf, once } = parse(&body)?;
         visitor.check_csrf(&csrf)?;
         // The key covers the fields, so a form that is changed and sent again is a new request.
         let key = once.map(|_| {
             leasehold_domain::id::Digest::derive(&[&String::from_utf8_lossy(&body)]).hex()
         });
-        Ok(Self(
-            visitor,
-            parse(&body)?,
-            key.map(|key| Idempotency::new(&key, parts.uri.path(), "")),
-        ))
+        Ok(Self(visitor, parse(&body)?, key.map(|key| Idempotency::new(&key, &path, ""))))
     }
 }
 

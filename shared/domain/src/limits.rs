@@ -12,6 +12,8 @@ pub const INPUT_BYTES: usize = 1024 * KB;
 pub const BODY_BYTES: usize = 256 * KB;
 pub const METADATA_BYTES: usize = 16 * KB;
 pub const NESTING: usize = 64;
+/// In one JSON text. Each takes about 100 bytes once it is parsed. A session's input has fewer.
+pub const JSON_VALUES: usize = 600_000;
 pub const NAME_CHARS: usize = 256;
 pub const URL_BYTES: usize = 2048;
 
@@ -87,6 +89,24 @@ pub fn web_url(field: &str, text: &str) -> Result<url::Url, Invalid> {
         .ok()
         .filter(|url| matches!(url.scheme(), "http" | "https"))
         .ok_or_else(|| Invalid::new(format!("{field} must be an http or https URL")))
+}
+
+/// For JSON that is yet to be parsed.
+pub fn json_values(what: &str, json: &[u8]) -> Result<(), Invalid> {
+    let (mut in_string, mut is_escaped) = (false, false);
+    let begins_value = |byte: &&u8| {
+        match byte {
+            _ if is_escaped => is_escaped = false,
+            b'\\' => is_escaped = in_string,
+            b'"' => in_string = !in_string,
+            _ => return !in_string && b",[{".contains(byte),
+        }
+        false
+    };
+    if json.len() > JSON_VALUES && json.iter().filter(begins_value).nth(JSON_VALUES).is_some() {
+        return Err(Invalid::TooLarge(format!("{what} has more than {JSON_VALUES} JSON values")));
+    }
+    Ok(())
 }
 
 /// How long `value` is as compact JSON.

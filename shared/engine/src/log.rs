@@ -156,7 +156,8 @@ impl Engine {
         let mut cursor = start;
         let mut kept = Vec::<(Event, bool)>::new();
         let mut bytes = 0;
-        let mut request = PageRequest::first(query.limit);
+        // One more shows that the page is full, with no second read.
+        let mut request = PageRequest::first(query.limit.saturating_add(1));
         'pages: while (1..=session.head).contains(&step(cursor))
             && cursor.abs_diff(start) < MOST_EXAMINED
         {

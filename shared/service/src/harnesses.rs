@@ -99,7 +99,7 @@ pub async fn save(
 fn validate(harness: &Harness, others: &[Harness]) -> Result<()> {
     harness.validate()?;
     harness.config_schema.iter().try_for_each(|schema| check_config(schema, None))?;
-    if others.len() >= MOST_OF_A_KIND {
+    if others.iter().filter(|other| !other.is_built_in()).count() >= MOST_OF_A_KIND {
         let message = format!("a workspace has at most {MOST_OF_A_KIND} harnesses and blueprints");
         return Err(Error::conflict("too_many", message));
     }

@@ -10,6 +10,7 @@ use std::{
 
 use aws_sdk_dynamodb::{primitives::Blob, types::AttributeValue};
 use flate2::{Compression, read::DeflateDecoder, write::DeflateEncoder};
+use leasehold_domain::limits::BODY_BYTES;
 use serde::{Serialize, de::DeserializeOwned};
 use serde_json::Value;
 
@@ -88,6 +89,12 @@ pub(crate) fn decode<T: DeserializeOwned>(item: &Item) -> Result<T, Error> {
 }
 
 pub(crate) fn parse<T: DeserializeOwned>(json: &str) -> Result<T, Error> {
+    // The lenient reading holds a value twice, which a large one has no room for.
+    if json.len() > BODY_BYTES
+        && let Ok(value) = serde_json::from_str(json)
+    {
+        return Ok(value);
+    }
     T::deserialize(Lenient(&serde_json::from_str(json).map_err(corrupt)?)).map_err(corrupt)
 }
 

@@ -179,7 +179,7 @@ impl<'a> Turn<'a> {
             }
             Incoming::Stray(line) => {
                 self.strays += 1;
-                match self.strays {
+                match self.strays - 1 {
                     ..MOST_STRAYS => self.run.claim.progress(line).await?,
                     MOST_STRAYS => {
                         self.run.claim.progress("Further stray output is not shown.".into()).await?

@@ -63,7 +63,9 @@ pub fn normal_path(path: &str) -> Result<String, &'static str> {
         _ if inside.contains(char::is_control) || inside.contains('\\') => {
             Err("has a backslash or a control character in it")
         }
-        _ if inside.len() > 1024 || parts.iter().any(|part| part.len() > 255) => Err("is too long"),
+        _ if inside.len() > 1024 || parts.iter().any(|part| part.len() > 255) => {
+            Err("is over 1024 bytes, or has a name of over 255")
+        }
         _ => Ok(format!("/{}", parts.join("/"))),
     }
 }

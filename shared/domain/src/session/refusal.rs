@@ -47,7 +47,7 @@ pub enum Refusal {
     StaleHeartbeat,
     #[error("only a session made for an outside model loop takes the agent's events from a caller")]
     NotDriven,
-    #[error("the session already has as many unanswered tool calls as it may")]
+    #[error("the session already has {} unanswered tool calls", super::MAX_OPEN_CALLS)]
     TooManyCalls,
     #[error("the session's log has reached its limit of {} events", super::MAX_EVENTS)]
     LogFull,
