@@ -1,5 +1,6 @@
 """Round after round of `kill -9` on one data folder, while sessions are created and worked on."""
 
+import os
 import random
 import threading
 from collections import defaultdict
@@ -10,12 +11,12 @@ import pytest
 
 from harness.waiting import wait_until
 
-ROUNDS = 20
+ROUNDS = int(os.environ.get("LEASEHOLD_KILL_ROUNDS", "20"))
 CLIENTS = 4
 SEED = 1
 STEPS = ["create", "claim", "activity", "complete"]
 # Outlasts the test, so that a claim that is gone was lost and did not expire.
-LEASE_SECONDS = 900
+LEASE_SECONDS = 45 * ROUNDS
 # The types in a finished session's log, each with the webhook that it is owed.
 STORY = {
     "session.created": "agent.session_queued",
@@ -100,7 +101,7 @@ def kill_under_load(dev, clients, steps):
 
 
 @pytest.mark.timeout(LEASE_SECONDS)
-def test_twenty_kills_under_load_lose_nothing_that_was_acknowledged(dev, receiver):
+def test_kills_under_load_lose_nothing_that_was_acknowledged(dev, receiver):
     secret = dev.api.post("/webhooks", url=receiver.url, eventTypes=["agent.*"])["secret"]
     clients = [Client(dev.api, f"client-{number}") for number in range(CLIENTS)]
     chance = random.Random(SEED)
@@ -136,3 +137,47 @@ def test_twenty_kills_under_load_lose_nothing_that_was_acknowledged(dev, receive
     assert heard().keys() == owed
     assert all(len(ids) == 1 for ids in heard().values()), "a repeated webhook came under another id"
     print(f"{sum(client.step for client in clients)} writes, {len(owed)} webhooks in {len(receiver.accepted)} requests")
+
+
+def test_webhooks_that_a_receiver_was_refusing_survive_a_kill(dev, receiver):
+    agent = dev.api.new_agent()
+    secret = dev.api.post("/webhooks", url=receiver.url, eventTypes=["agent.session_queued"])["secret"]
+    # Nothing is delivered before the kill, so it finds events in the outbox, in flight and awaiting a retry.
+    receiver.status = 503
+    acknowledged = {}
+
+    def write(writer):
+        for number in range(500):
+            prompt = f"writer {writer}, session {number}"
+            try:
+                acknowledged[dev.api.post(f"{agent}/sessions", prompt=prompt)["sessionId"]] = prompt
+            except httpx.TransportError:
+                return "cut off"
+        return "finished"
+
+    with ThreadPoolExecutor(CLIENTS) as pool:
+        endings = pool.map(write, range(CLIENTS))
+        try:
+            wait_until(lambda: len(acknowledged) >= 60 and receiver.refused, "load, and a refused delivery")
+        finally:
+            dev.kill()
+        assert set(endings) == {"cut off"}
+
+    assert receiver.accepted == []
+    receiver.status = 200
+    dev.restart()
+
+    for session, prompt in acknowledged.items():
+        stored = dev.api.get(f"{agent}/sessions/{session}")
+        assert (stored["status"], stored["prompt"]) == ("queued", prompt)
+    # A create that was committed but never answered is owed its webhook too.
+    kept = {session["sessionId"] for session in dev.api.list_all(f"{agent}/sessions", "sessions")}
+    assert kept >= set(acknowledged)
+
+    def announced():
+        return {event["subject"] for event in receiver.events(secret)}
+
+    wait_until(lambda: announced() >= kept, "every session's webhook", timeout=120, every=0.2)
+    assert announced() == kept
+    # The lanes' queues died with the process, and the work is still found.
+    assert dev.api.post(f"{dev.api.new_worker(agent)}/claims")["session"]["sessionId"] in kept

@@ -398,6 +398,32 @@ async fn a_webhook_that_fails_for_days_is_disabled_and_loses_nothing() {
 }
 
 #[tokio::test]
+async fn a_long_replay_goes_page_by_page() {
+    let world = World::start().await;
+    let (hook, agent) = (Hook::queued(&world).await, world.agent().await);
+    hook.receiver.answer(500);
+    hook.fail_for_a_day(&world, &agent).await;
+    world.advance(3 * 24 * 3600);
+    hook.fail_for_a_day(&world, &agent).await;
+    for _ in 0..2 {
+        let batch = json!({ "sessions": vec![json!({ "prompt": "p" }); 100] });
+        agent.api.post("/session-batches", batch).await.ok();
+    }
+    eventually("the dead letters", async || {
+        (hook.api.all("/deliveries", "deliveries").await.len() == 202).then_some(())
+    })
+    .await;
+
+    hook.receiver.answer(204);
+    hook.api.patch("", json!({ "enabled": true })).await.ok();
+    let first = hook.api.post("/replay", json!({})).await.ok();
+    assert_eq!(first["replayed"], 200);
+    let rest = hook.api.post("/replay", json!({ "cursor": first["nextCursor"] })).await.ok();
+    assert_eq!(rest, json!({ "replayed": 2, "nextCursor": null }));
+    hook.receiver.wait_for(22 + 202).await;
+}
+
+#[tokio::test]
 async fn a_disabled_webhook_is_enabled_and_replayed_from_the_inbox() {
     use crate::dashboard::{sign_in, submit, text};
     let world = World::start().await;

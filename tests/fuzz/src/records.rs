@@ -1,12 +1,13 @@
-//! Stored items. One that can be read must be written back as it was, and have its index entries.
+//! Stored items. One that can be read must have its index entries, and read the same once written.
 
 use std::{collections::HashMap, io::Read};
 
 use aws_sdk_dynamodb::types::AttributeValue;
 use flate2::read::DeflateDecoder;
 use leasehold_domain::{
-    agent, audit, credential, delivery, destination, environment, fairness, folder, github, launch,
-    linear, reservation, schedule, session, task, webhook, worker, workspace,
+    agent, audit, config, credential, delivery, destination, doorbell, environment, fairness,
+    folder, github, launch, linear, reservation, routing, schedule, session, spending, task,
+    webhook, worker, workspace,
 };
 use leasehold_store::{self as store, Record};
 use serde_json::json;
@@ -15,34 +16,65 @@ use crate::{Target, choose, chosen};
 
 pub static RECORDS: Target = Target { name: "records", run, seeds };
 
-const KINDS: [fn(&[u8]) -> bool; 28] = [
-    read::<session::Session>,
-    read::<session::Slots>,
-    read::<store::Brief>,
-    read::<store::Bundle>,
-    read::<store::FullBody>,
-    read::<store::FullTexts>,
-    read::<store::Logged>,
-    read::<store::PastRun>,
-    read::<store::Receipt>,
+const KINDS: [fn(&[u8]) -> bool; 59] = [
     read::<agent::Agent>,
+    read::<agent::AgentName>,
     read::<agent::Revision>,
     read::<audit::Entry>,
+    read::<config::Harness>,
+    read::<config::Identity>,
+    read::<config::Model>,
     read::<credential::Credential>,
+    read::<credential::DefaultCredential>,
     read::<delivery::Delivery>,
     read::<destination::Destination>,
+    read::<doorbell::Bell>,
+    read::<doorbell::Idler>,
     read::<environment::Environment>,
     read::<fairness::Share>,
     read::<folder::Folder>,
+    read::<folder::Stray>,
+    read::<github::CatchUp>,
+    read::<github::Connection>,
     read::<github::Link>,
+    read::<github::Pushed>,
+    read::<github::Received>,
+    read::<github::Repairs>,
+    read::<github::Thread>,
+    read::<launch::Fleet>,
     read::<launch::Launch>,
+    read::<linear::Connection>,
     read::<linear::Forwarding>,
     read::<reservation::Reservations>,
+    read::<routing::Arm>,
+    read::<routing::Counted>,
+    read::<schedule::Firing>,
     read::<schedule::Schedule>,
+    read::<session::Session>,
+    read::<session::Slots>,
+    read::<spending::BudgetNotice>,
+    read::<store::Brief>,
+    read::<store::Bundle>,
+    read::<store::Charge>,
+    read::<store::Child>,
+    read::<store::FullBody>,
+    read::<store::FullTexts>,
+    read::<store::IssueWork>,
+    read::<store::ItemMetadata>,
+    read::<store::Logged>,
+    read::<store::Overflow>,
+    read::<store::PastRun>,
+    read::<store::Pin>,
+    read::<store::Poller>,
+    read::<store::QuietBus>,
+    read::<store::Receipt>,
+    read::<store::TokenGeneration>,
     read::<task::Task>,
+    read::<task::TaskNotice>,
     read::<webhook::Webhook>,
     read::<worker::Worker>,
     read::<workspace::AccessKey>,
+    read::<workspace::Member>,
     read::<workspace::Workspace>,
 ];
 

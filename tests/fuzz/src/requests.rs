@@ -12,7 +12,7 @@ use serde_json::json;
 
 use crate::{
     Target, choose, chosen,
-    stack::{SECRET, STACK},
+    stack::{SECRET, STACK, body_for},
 };
 
 pub static CURSORS: Target = Target { name: "cursors", run: cursor, seeds: cursors };
@@ -61,58 +61,43 @@ fn cursors() -> Vec<Vec<u8>> {
     LISTS.iter().enumerate().map(second).chain([chosen(0, feed.to_string())]).collect()
 }
 
-const GUARDED: [&str; 9] = [
-    "GET {R}",
-    "GET /v3/sessions/{session}",
-    "GET /v1/sessions/{session}",
-    "GET /work/v1/sessions/{session}",
-    "GET /api/sessions/{session}/status",
-    "GET {R}/sessions/{session}",
-    "POST {R}/sessions/{session}/ticket",
-    "GET /work/v1/environments/{environment}/work/stats",
-    "GET /api/v1/me",
+/// A route, and a credential that it lets in.
+const GUARDED: [(&str, &str); 13] = [
+    ("GET {R}", "{user}"),
+    ("GET /api/v1/me", "{user}"),
+    ("GET /v3/sessions/{session}", "{api-key}"),
+    ("GET /v3/sessions/{session}/events", "{client}"),
+    ("GET /v1/sessions/{session}", "{api-key}"),
+    ("GET /v1/channels/{agent}/sessions", "{agent-key}"),
+    ("GET /v1/channels/{agent}/sessions", "{channel}"),
+    ("GET /work/v1/sessions/{session}", "{environment-key}"),
+    ("GET /work/v1/sessions/{polled}", "{item}"),
+    ("GET /api/sessions/{session}/status", "{environment-key}"),
+    ("GET /api/sessions/{session}/status", "{runtime}"),
+    ("GET {R}/agents/{launched-agent}/sessions/{traded}", "{pass}"),
+    ("POST {R}/sessions/{launched}/ticket", "{ticket}"),
 ];
-
-fn real_credentials() -> [String; 3] {
-    let ready = &STACK.stack.ready;
-    [ready.user_token.clone(), ready.api_key.clone(), STACK.fill("{environment-key}")]
-}
 
 /// Nothing but a credential that was issued is let in, and what parses has one spelling.
 fn credential(input: &[u8]) -> bool {
-    let (route, bytes) = choose(&GUARDED, input);
-    let text = STACK.fill(&String::from_utf8_lossy(bytes));
+    let ((route, _), bytes) = choose(&GUARDED, input);
+    let text = String::from_utf8_lossy(bytes);
     let spellings = [
         text.parse::<Ticket>().ok().map(|it| it.to_string()),
         Pass::parse(&text).map(|it| it.to_string()),
         text.parse::<WorkId>().ok().map(|it| it.to_string()),
     ];
     spellings.iter().flatten().for_each(|spelling| assert_eq!(*spelling, text));
-    let (is_let_in, _) =
-        STACK.ask(route, &[("authorization", format!("Bearer {text}").as_bytes())], &[]);
-    assert!(
-        !is_let_in || real_credentials().contains(&text.trim().into()),
-        "{route} takes {text:?}"
-    );
-    is_let_in || spellings.iter().any(Option::is_some)
+    let bearer = format!("Bearer {text}");
+    let headers = [("authorization", bearer.as_bytes())];
+    let (is_let_in, _) = STACK.ask(route, &headers, body_for(route).as_bytes());
+    let was_issued = || GUARDED.iter().any(|(_, real)| STACK.fill(real) == text.trim());
+    assert!(!is_let_in || was_issued(), "{route} takes {text:?}");
+    is_let_in
 }
 
 fn credentials() -> Vec<Vec<u8>> {
-    let [user, key, environment] = real_credentials();
-    let ids = STACK.fill("{workspace}{session}").replace("ws_", "").replace("ses_", "");
-    let (ticket, pass, work) =
-        (format!("lht_{ids}secret"), format!("lhl_{ids}{ids}"), format!("work_{}", &ids[..48]));
-    let all = [
-        (0, user),
-        (1, key.clone()),
-        (2, key),
-        (3, environment.clone()),
-        (4, environment),
-        (5, pass),
-        (6, ticket),
-        (7, work),
-    ];
-    all.into_iter().map(|(route, text)| chosen(route, text)).collect()
+    GUARDED.iter().enumerate().map(|(number, (_, real))| chosen(number, STACK.fill(real))).collect()
 }
 
 const WRITES: [&str; 4] = [

@@ -1,11 +1,25 @@
-//! One embedded stack for the whole process, with a session, a GitHub App and a Linear connection.
+//! One embedded stack for the whole process, with sessions, credentials and both trackers.
 
-use std::{process::Command, sync::LazyLock};
+use std::{
+    process::Command,
+    sync::{Arc, LazyLock},
+};
 
 use axum::{Json, Router, body::Body, http::Request};
-use leasehold_local::{Options, Stack, aws::Backend};
+use base64::{Engine, engine::general_purpose::URL_SAFE};
+use futures::future::BoxFuture;
+use leasehold_domain::{
+    id::WorkerId,
+    launch::{News, Ticket},
+};
+use leasehold_local::{Options, Provider, Stack, aws::Backend};
+use leasehold_service::machines::Machines;
 use serde_json::{Value, json};
-use tokio::{net::TcpListener, runtime::Runtime};
+use tokio::{
+    net::TcpListener,
+    runtime::Runtime,
+    sync::mpsc::{UnboundedReceiver, UnboundedSender, unbounded_channel},
+};
 use tower::ServiceExt;
 
 pub const SECRET: &str = "the secret of both trackers";
@@ -21,6 +35,34 @@ pub struct Running {
 
 pub static STACK: LazyLock<Running> = LazyLock::new(Running::start);
 
+/// Starts no machine, and keeps the ticket that one would be given.
+struct Tickets(UnboundedSender<Ticket>);
+
+impl Machines for Tickets {
+    fn start<'a>(&'a self, _: &'a str, _: WorkerId, ticket: &'a Ticket) -> BoxFuture<'a, News> {
+        let _ = self.0.send(ticket.clone());
+        Box::pin(async { News::Accepted("machine".into()) })
+    }
+
+    fn look<'a>(&'a self, _: &'a str) -> BoxFuture<'a, Option<News>> {
+        Box::pin(async { None })
+    }
+
+    fn stop<'a>(&'a self, _: &'a str, _: &'a str) -> BoxFuture<'a, ()> {
+        Box::pin(async {})
+    }
+}
+
+/// The least that a route which issues or checks a credential takes.
+pub fn body_for(route: &str) -> String {
+    match route.rsplit('/').next() {
+        Some("ticket") => json!({ "secret": "s".repeat(32) }).to_string(),
+        Some("register") => json!({ "hostname": "h" }).to_string(),
+        _ if route.starts_with("POST") => "{}".into(),
+        _ => String::new(),
+    }
+}
+
 impl Running {
     fn start() -> Self {
         let runtime = tokio::runtime::Builder::new_current_thread().enable_all().build().unwrap();
@@ -28,7 +70,17 @@ impl Running {
         let listener = runtime.block_on(TcpListener::bind("127.0.0.1:0")).unwrap();
         let url = format!("http://{}", listener.local_addr().unwrap());
         let aws = Backend::Embedded { on_disk: false, intercept: None };
-        let options = Options { aws, sweep_every: None, ..Options::new(folder.path().into()) };
+        let (sender, mut tickets) = unbounded_channel();
+        let options = Options {
+            aws,
+            sweep_every: None,
+            launchers: serde_json::from_value(
+                json!({ "fleet": { "maxRunning": 2, "lingerSeconds": 0 } }),
+            )
+            .unwrap(),
+            provider: Provider::Other(Arc::new(Tickets(sender))),
+            ..Options::new(folder.path().into())
+        };
         // One answer has all that GitHub's calls look for.
         let tracker = json!({
             "slug": "fixer", "html_url": url, "id": 1, "token": "t", "permission": "write", "number": 1,
@@ -86,7 +138,51 @@ impl Running {
         running.make("PUT {R}/github", github, "webhookPath", "{github}");
         let linear = json!({ "token": "lin_api_0123456789", "webhookSecret": SECRET, "agentId": agent, "apiUrl": format!("{api}/graphql") });
         running.make("PUT {R}/linear", linear, "webhookPath", "{linear}");
+        running.issue_credentials(&mut tickets);
         running
+    }
+
+    /// One of each kind that [`Self::start`] has not made.
+    fn issue_credentials(&mut self, tickets: &mut UnboundedReceiver<Ticket>) {
+        let agent = json!({ "name": "launched", "launcher": "fleet" });
+        self.make("POST {R}/agents", agent, "agentId", "{launched-agent}");
+        for name in ["{traded}", "{launched}"] {
+            let route = "POST {R}/agents/{launched-agent}/sessions";
+            self.make(route, json!({ "prompt": "p" }), "sessionId", name);
+        }
+        for _ in 0..2 {
+            let ticket = self.runtime.block_on(tickets.recv()).unwrap();
+            let is_traded = ticket.session.to_string() == self.fill("{traded}");
+            self.names.push((if is_traded { "{spent}" } else { "{ticket}" }, ticket.to_string()));
+        }
+        self.names.push(("{user}", self.stack.ready.user_token.clone()));
+        self.names.push(("{api-key}", self.stack.ready.api_key.clone()));
+        let all = [
+            ("{pass}", "{spent}", "POST {R}/sessions/{traded}/ticket", "token"),
+            ("{client}", "{api-key}", "POST /v3/sessions/{session}/client-tokens", "token"),
+            ("{agent-key}", "{user}", "POST {R}/agents/{agent}/keys", "key"),
+            ("{channel}", "{agent-key}", "POST /v1/channels/{agent}/runtime-auth", "access_token"),
+            ("{runtime}", "{environment-key}", "POST /api/workers/register", "runtimeToken"),
+            (
+                "{item}",
+                "{environment-key}",
+                "GET /work/v1/environments/{environment}/work/poll",
+                "secret",
+            ),
+        ];
+        for (name, under, route, field) in all {
+            let bearer = self.fill(&format!("Bearer {under}"));
+            let headers = [("authorization", bearer.as_bytes()), ("end-user", b"ada")];
+            let (_, mut made) = self.ask(route, &headers, body_for(route).as_bytes());
+            if let Some(secret) = made["secret"].as_str() {
+                let secret: Value =
+                    serde_json::from_slice(&URL_SAFE.decode(secret).unwrap()).unwrap();
+                made[field] = secret["sessions_token"].clone();
+                self.names.push(("{polled}", made["data"]["id"].as_str().unwrap().into()));
+            }
+            let value = made[field].as_str().unwrap_or_else(|| panic!("{route}: {made}"));
+            self.names.push((name, value.into()));
+        }
     }
 
     fn make(&mut self, route: &str, body: Value, field: &str, name: &'static str) -> String {

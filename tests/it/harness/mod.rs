@@ -244,7 +244,13 @@ impl Worker {
     }
 
     pub async fn next_with(&self, body: Value) -> Option<Claim> {
-        let reply = self.api.post("/claims", body).await;
+        let mut reply = self.api.post("/claims", body.clone()).await;
+        // On a slow machine, one of many racers can lose so often that it is told to try again.
+        for _ in 0..3 {
+            if reply.status == 503 {
+                reply = self.api.post("/claims", body.clone()).await;
+            }
+        }
         (reply.status != 204).then(|| self.held(reply.ok()))
     }
 

@@ -17,7 +17,6 @@ pub struct Received {
     pub headers: HeaderMap,
     pub text: String,
     pub event: Value,
-    pub answered: u16,
 }
 
 impl Received {
@@ -49,7 +48,6 @@ impl Receiver {
         let receive = async move |headers: HeaderMap, text: String| {
             let status = StatusCode::from_u16(answer.load(SeqCst));
             log.lock().unwrap().push(Received {
-                answered: answer.load(SeqCst),
                 headers,
                 event: serde_json::from_str(&text).unwrap_or_default(),
                 text,

@@ -71,18 +71,24 @@ fn has_message(event: &Value, mark: &str) -> bool {
         && (event.text("text").contains(mark) || event["data"].to_string().contains(mark))
 }
 
-/// A worker was given it, unless its sender can see why not: a later run was stopped or failed.
+/// A worker was given it, unless its sender can see why not: the run that was to have it was
+/// stopped or failed, or the session was.
 fn check_heard(history: &History, id: &str, log: &Log, mark: &str) {
-    let mut later = log.events.iter().skip_while(|event| !has_message(event, mark));
-    let is_cut = |event: &Value| {
-        event["type"] == "run.ended"
-            && !["completed", "needs_input"]
-                .contains(&event["details"].text("yieldReason").as_str())
-    };
-    let is_dropped =
-        log.session["conversation"] == false && log.session["limits"]["tokens"].is_u64();
+    let Some(place) = log.events.iter().position(|event| has_message(event, mark)) else { return };
+    let (earlier, later) = log.events.split_at(place);
+    let is_bound = |event: &&Value| event["type"] == "run.started" || event["type"] == "run.ended";
+    // A run that is under way has its input already, but for the answer to its question.
+    let mut is_its_run = later[0]["previousStatus"] == "awaiting_input"
+        || earlier.iter().rfind(is_bound).is_none_or(|event| event["type"] == "run.ended");
+    let mut is_cut = false;
+    for event in later.iter().filter(is_bound) {
+        let reason = event["details"].text("yieldReason");
+        is_cut |= !["", "completed", "needs_input"].contains(&reason.as_str())
+            && (is_its_run || ["error", "cancelled"].contains(&event.text("status").as_str()));
+        is_its_run = true;
+    }
     require(
-        history.heard.contains(mark) || later.any(is_cut) || is_dropped,
+        history.heard.contains(mark) || is_cut,
         format_args!("unheard message: {mark} to {id}"),
     );
 }

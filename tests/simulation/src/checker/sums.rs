@@ -1,6 +1,6 @@
 //! Once all has finished, the counts add up and nothing is left over.
 
-use serde_json::Value;
+use serde_json::{Value, json};
 
 use super::Logs;
 use crate::{journal::require, scene::Scene};
@@ -14,6 +14,10 @@ pub async fn check(scene: &Scene, logs: &Logs) {
                 counts.iter().all(|name| item[name]["N"].as_str().is_none_or(|count| count == "0"));
             require(is_zero, format_args!("wrong count: {item}"));
         }
+    }
+    for item in scene.faults.items("P#").await {
+        let fleet: Value = serde_json::from_str(item["d"]["S"].as_str().unwrap()).unwrap();
+        require(fleet["slots"] == json!([]), format_args!("leaked slot: {fleet}"));
     }
     // Launches, and objects that are to be deleted.
     for start in ["U#", "B#"] {
