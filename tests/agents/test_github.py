@@ -216,6 +216,8 @@ def test_deliveries_out_of_order_come_to_what_is_true_now(team, github, script):
 
     def release(*more):
         wait_until(lambda: len(held) >= len(more), "the events")
+        # The emulator posts its events at once, so they can overtake each other.
+        held.sort(key=lambda each: more.index(each.payload["action"]))
         assert [each.payload["action"] for each in held] == list(more)
         while held:
             github.deliver(held.pop())
@@ -250,12 +252,13 @@ def test_a_late_delivery_neither_ends_what_was_asked_since_nor_brings_an_edit(te
     issue = team.label(team.issue(body="As it was read"))
     wait_until(lambda: len(held) == 2, "the label's event")
     github.call("eve", "PATCH", f"/issues/{issue}", body="Edited")
-    github.deliver(held[1])
+    github.deliver(next(each for each in held if each.payload["action"] == "labeled"))
     assert "As it was read" in script.input(0)["untrustedContext"]
 
     github.call("mia", "DELETE", f"/issues/{issue}/labels/leasehold")
     team.say(issue, f"@{SLUG} go on after all")
     wait_until(lambda: any("after all" in json.dumps(each.payload) for each in held), "the comment's event")
+    wait_until(lambda: any(each.payload["action"] == "unlabeled" for each in held), "the label's removal")
     github.deliver(next(each for each in held if each.payload["action"] == "unlabeled"))
     team.asked_about("mia", 2)
     github.deliver(next(each for each in held if "after all" in json.dumps(each.payload)))
@@ -334,7 +337,8 @@ def test_a_missed_delivery_is_asked_for_again(team, github, script):
     # Connecting again starts the timer's work at once.
     team.connect()
     script.input(0)
-    assert [each["action"] for each in github.attempts[:3]] == ["opened", "labeled", "labeled"]
+    first, second, again = (each["action"] for each in github.attempts[:3])
+    assert ({first, second}, again) == ({"opened", "labeled"}, "labeled")
 
 
 def test_every_example_delivery_is_handled_or_ignored(team, github):

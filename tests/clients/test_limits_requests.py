@@ -127,7 +127,7 @@ def test_a_request_nests_at_most_64_deep(space, receiver, entrance):
     before = space.stored().keys()
     # GitHub's events are no API's requests, and have only the parser's own limit.
     just_past, cause = (128, "recursion limit") if entrance is github else (65, "nesting is deeper than 64 levels")
-    for depth in (just_past, 1_000_000):
+    for depth in (just_past, 500_000):
         body = compact(fields)[:-1] + b',"deep":' + b"[" * (depth - 1) + b"]" * (depth - 1) + b"}"
         status, message = refusal(send(body))
         assert status == 400

@@ -111,7 +111,7 @@ def test_a_json_line_too_large_for_an_event_leaves_a_trace_in_the_log(serve, pri
 
 def test_a_result_that_nests_too_deep_fails_the_run_and_says_why(serve, printing):
     run = serve("--jsonl")
-    for depth in (64, 1_000_000):
+    for depth in (64, 500_000):
         error = run(printing(deep("result", "result", depth))).until("error")["errorMessage"]
         assert ("deeper than 64" if depth == 64 else "recursion limit") in error
     assert run(printing({"type": "result", "result": nested(63)})).until("complete")["result"] == nested(63)

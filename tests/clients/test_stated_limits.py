@@ -12,6 +12,7 @@ UNITS = {"": 1, "byte": 1, "kb": 1 << 10, "mb": 1 << 20, "gb": 1 << 30, "ms": 0.
 UNITS |= {"min": 60, "minute": 60, "h": 3600, "hour": 3600, "day": 86_400, "week": 604_800}
 DURATIONS = {"millis": 0.001, "secs": 1, "mins": 60, "hours": 3600}
 FUNCTIONS = {f"from_{name}": lambda count, unit=unit: count * unit for name, unit in DURATIONS.items()}
+FUNCTIONS |= {"minutes": FUNCTIONS["from_mins"], "hours": FUNCTIONS["from_hours"]}
 FUNCTIONS |= {"len": len, "sum": sum, "round": round}
 
 
