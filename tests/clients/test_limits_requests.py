@@ -136,6 +136,23 @@ def test_a_request_nests_at_most_64_deep(space, receiver, entrance):
     assert send(compact(fields)).is_success
 
 
+@pytest.mark.parametrize("entrance", ENTRANCES)
+@pytest.mark.parametrize("key", [rb"$serde_json::private::Number", rb"\u0024serde_json::private::Raw\u0056alue"])
+def test_a_key_that_the_parser_would_obey_is_refused(space, receiver, entrance, key):
+    fields, send = entrance(space, receiver)
+
+    status, message = refusal(send(compact(fields)[:-1] + b',"data":{"' + key + b'" : "12"}}'))
+    assert status == 400
+    assert "is reserved" in message
+
+
+def test_a_reserved_key_may_be_spoken_of(space):
+    context = {"$ref": "$serde_json::private::Number", "code": '{"$serde_json::private::Number": "12"}'}
+    session = space.create(f"{space.agent}/sessions", prompt="Go.", untrustedContext=context)["sessionId"]
+
+    assert space.get(f"/sessions/{session}")["untrustedContext"] == context
+
+
 def test_a_request_of_many_small_values_is_answered_within_the_cap(owned, tmp_path):
     space = Space(owned.enter_context(caps.capped_dev(tmp_path)))
     batch = [{"type": "tool_result", "data": {"values": [0] * 131_000}}] * 15

@@ -117,6 +117,12 @@ def test_a_result_that_nests_too_deep_fails_the_run_and_says_why(serve, printing
     assert run(printing({"type": "result", "result": nested(63)})).until("complete")["result"] == nested(63)
 
 
+def test_a_result_with_a_reserved_key_is_not_changed_in_silence(serve, printing):
+    session = serve("--jsonl")(printing({"type": "result", "result": {"$serde_json::private::Number": "12"}}))
+
+    assert "is reserved" in session.until("error")["errorMessage"]
+
+
 def test_the_largest_and_deepest_input_reaches_the_command_whole(serve, tmp_path):
     script, context = f"cp $LEASEHOLD_INPUT_FILE {shlex.quote(str(tmp_path))}/given", nested(63)
     instructions = text(MB - len(script) - len(compact(context)))

@@ -11,7 +11,7 @@ pub fn text_of(line: &[u8]) -> String {
 /// Also takes what has only one possible meaning: half of a surrogate pair, which JavaScript and
 /// Python write when they cut a string, and a control character that was not escaped.
 pub fn parse(line: &str) -> serde_json::Result<Value> {
-    limits::json_values("it", line.as_bytes()).map_err(serde::de::Error::custom)?;
+    limits::json_text("it", line.as_bytes()).map_err(serde::de::Error::custom)?;
     serde_json::from_str(line).or_else(|cause| serde_json::from_str(&mend(line)).map_err(|_| cause))
 }
 

@@ -92,19 +92,39 @@ pub fn web_url(field: &str, text: &str) -> Result<url::Url, Invalid> {
 }
 
 /// For JSON that is yet to be parsed.
-pub fn json_values(what: &str, json: &[u8]) -> Result<(), Invalid> {
+pub fn json_text(what: &str, json: &[u8]) -> Result<(), Invalid> {
     let (mut in_string, mut is_escaped) = (false, false);
-    let begins_value = |byte: &&u8| {
+    let (mut string, mut values) = (0..0, 0);
+    for (at, byte) in json.iter().enumerate() {
         match byte {
             _ if is_escaped => is_escaped = false,
             b'\\' => is_escaped = in_string,
-            b'"' => in_string = !in_string,
-            _ => return !in_string && b",[{".contains(byte),
+            b'"' => {
+                string = if in_string { string.start..at + 1 } else { at..at };
+                in_string = !in_string;
+            }
+            _ if in_string => {}
+            b',' | b'[' | b'{' => values += 1,
+            b':' => refuse_reserved(what, &json[std::mem::take(&mut string)])?,
+            _ => {}
         }
-        false
-    };
-    if json.len() > JSON_VALUES && json.iter().filter(begins_value).nth(JSON_VALUES).is_some() {
-        return Err(Invalid::TooLarge(format!("{what} has more than {JSON_VALUES} JSON values")));
+        if values > JSON_VALUES {
+            let message = format!("{what} has more than {JSON_VALUES} JSON values");
+            return Err(Invalid::TooLarge(message));
+        }
+    }
+    Ok(())
+}
+
+/// serde_json reads an object with such a key as the JSON that its string spells. That would
+/// change what was sent, and get it past these limits.
+fn refuse_reserved(what: &str, quoted_key: &[u8]) -> Result<(), Invalid> {
+    const RESERVED: [&str; 2] = ["$serde_json::private::Number", "$serde_json::private::RawValue"];
+    if matches!(quoted_key, [b'"', b'$' | b'\\', ..])
+        && let Ok(key) = serde_json::from_slice::<String>(quoted_key)
+        && RESERVED.contains(&key.as_str())
+    {
+        return Err(Invalid::new(format!("{what} has the key {key:?}, which is reserved")));
     }
     Ok(())
 }

@@ -125,7 +125,7 @@ fn parse_with<T: DeserializeOwned>(text: &str, schema: fn() -> Value) -> Result<
     if !text.trim_start().starts_with('{') {
         return Err(Error::invalid("the request body must be a JSON object").into());
     }
-    limits::json_values("the request body", text.as_bytes())?;
+    limits::json_text("the request body", text.as_bytes())?;
     check_structure(text)?;
     let not_json = |cause: &serde_json::Error| {
         Error::invalid(format!("the request body is not valid JSON: {cause}"))

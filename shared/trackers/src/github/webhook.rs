@@ -48,7 +48,7 @@ pub async fn receive(
 
     let unreadable =
         |cause| Error::invalid(format!("the body is not an event of GitHub's: {cause}"));
-    leasehold_domain::limits::json_values("the body", body)?;
+    leasehold_domain::limits::json_text("the body", body)?;
     let whole: Value = serde_json::from_slice(body).map_err(unreadable)?;
     let action = whole["action"].as_str().unwrap_or_default();
     if !is_subscribed(event, action) {
