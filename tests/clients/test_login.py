@@ -8,6 +8,8 @@ import httpx
 import pytest
 
 from harness.issuer import CLIENT_ID, mock_issuer
+from harness.paths import binary
+from harness.process import Process
 from harness.sign_in_front import SignInFront
 from harness.terminal import Terminal
 from harness.waiting import wait_until
@@ -80,6 +82,20 @@ def test_a_refusal_is_shown_and_nothing_is_saved(begin_login, saved):
 
 def test_a_local_stack_needs_no_login(dev, tmp_path):
     assert "needs no login" in Terminal(tmp_path)("login", "--url", dev.url, "--no-browser", status=1).err
+
+
+def test_a_command_says_where_it_went_if_another_stack_may_have_been_meant(cli, front, tmp_path):
+    assert "talking to" not in cli("agent", "list").err
+    (folder := tmp_path / "laptop").mkdir()
+    beside = Terminal(tmp_path, folder)
+
+    with Process([binary("leasehold"), "dev", "--port", "0"], folder, cli.env) as stack:
+        stack.expect("Press Ctrl-C")
+        assert "talking to" not in beside("agent", "list").err
+        assert f"talking to {front.url}, since the running" in cli("agent", "list").err
+        assert "talking to" not in cli("agent", "list", "--url", front.url).err
+
+    assert f"talking to {front.url}, since this folder's" in beside("agent", "list").err
 
 
 def test_an_expired_token_is_refreshed_once_and_saved(cli, front, issuer, saved):

@@ -1,6 +1,9 @@
 //! Which stack a command talks to, and as whom.
 
-use std::path::PathBuf;
+use std::{
+    path::{Path, PathBuf},
+    sync::Once,
+};
 
 use anyhow::{Context, bail};
 
@@ -54,6 +57,24 @@ impl Known {
         let elsewhere = local::advertised().filter_map(Self::local);
         Self::local(DEFAULT_DATA).into_iter().chain(saved).chain(elsewhere)
     }
+
+    /// Why a person who named no stack may have meant another one.
+    fn doubt(&self) -> Option<&'static str> {
+        let here = Path::new(DEFAULT_DATA);
+        if here.join("lock").exists() && Ready::of_running(here).is_none() {
+            return Some("this folder's `leasehold dev` is not running");
+        }
+        let is_login = matches!(self.grant, Grant::Saved);
+        (is_login && local::advertised().any(|folder| Ready::of_running(&folder).is_some()))
+            .then_some("the running `leasehold dev` is in another folder, and needs --data")
+    }
+
+    fn note_doubt(&self) {
+        static NOTED: Once = Once::new();
+        if let Some(doubt) = self.doubt() {
+            NOTED.call_once(|| eprintln!("note: talking to {}, since {doubt}", self.url));
+        }
+    }
 }
 
 impl Connection {
@@ -72,7 +93,8 @@ impl Connection {
                 Some(data) => Some(Known::local(data).with_context(|| {
                     format!("no `leasehold dev` is running on {}", data.display())
                 })?),
-                None => Known::all().find(|known| url.is_none_or(|url| url == known.url)),
+                None if url.is_none() => Known::all().next().inspect(Known::note_doubt),
+                None => Known::all().find(|known| url == Some(&known.url)),
             };
         let Some(url) = url.map(str::to_owned).or(known.as_ref().map(|known| known.url.clone()))
         else {
