@@ -15,7 +15,7 @@ from harness.dev import Dev
 from harness.git_host import TOKEN, git
 from harness.manual import Reader
 from harness.paths import ROOT, binary
-from harness.process import Process
+from harness.process import Process, sandbox_env
 from harness.scripted_model import Say
 from harness.terminal import Terminal
 from harness.waiting import wait_until
@@ -61,11 +61,11 @@ def test_the_readme(read):
     readme.finish()
 
 
-def test_run_a_coding_agent(read, claude, model, host):
+def test_run_a_coding_agent(read, claude, model, host, tmp_path):
     app = host.repository({"README.md": "Helo\n", **NODE_PROJECT})
     guide = read("docs/guides/coding-agent.md", claude, {"https://github.com/acme/app.git": app.url})
     git(guide.folder, "clone", app.bare, ".")
-    (guide.folder / "token.txt").write_text(f"{TOKEN}\n")
+    Path(sandbox_env(tmp_path)["HOME"], "token.txt").write_text(f"{TOKEN}\n")
     guide.cannot_run({"npm install -g": "tests/agents/run has installed that version"})
     stack = guide.start("leasehold dev --acp")
 
@@ -187,6 +187,7 @@ def test_operate(read, tmp_path):
         ("api", ["ready()", "session-batches", "Last-Event-ID"], "run.ended"),
         ("runtime-api", ["workers/register"], "completed"),
         ("scheduling", ["--depends-on", "--fairness-key", "schedule create"], "nightly"),
+        ("session-config", ["create-key"], "HELLO"),
         ("spending", ["--budget", "--csv", "--prices"], "my-model"),
     ],
 )
