@@ -1,7 +1,9 @@
 //! The one loop by which a session changes: load, decide, commit, retry, announce.
 
 use futures::{future::OptionFuture, join};
-use leasehold_domain::{ErrorKind, Result, doorbell::holder_to_ring, id::SessionId, session::*};
+use leasehold_domain::{
+    ErrorKind, Result, doorbell::holder_to_ring, id::SessionId, session::*, spending::Tally,
+};
 use leasehold_store::{
     Audience, Fetched, Logged, Once, PageRequest, PastRun, Transaction, keys, retrying,
 };
@@ -170,7 +172,11 @@ impl Engine {
         let shares = self.stage_shares(&mut transaction, (before.as_ref(), &session), &fetched);
         Box::pin(shares).await?;
         let tally = self.stage_tally(&mut transaction, (before.as_ref(), &session), &fetched);
-        let moves_budget = Box::pin(tally).await?.micros != 0 && has_budget;
+        let used = Box::pin(tally).await?;
+        let moves_budget = used.micros != 0 && has_budget;
+        if used != Tally::default() && events.is_empty() && once.is_none() {
+            transaction.leave_witness(session.workspace, self.now())?;
+        }
         let environment = session.environment();
         for run in runs.into_iter().filter(|_| session.has_many_runs() || environment.is_some()) {
             transaction.put(&PastRun {

@@ -9,7 +9,7 @@ use leasehold_domain::{
 };
 use serde::{Serialize, de::DeserializeOwned};
 
-use crate::{Fetched, Key, Receipt, Record, Store, Transaction, keys, retrying};
+use crate::{Fetched, Key, Receipt, Record, Store, Transaction, Version, keys, retrying};
 
 const KEPT: Duration = Duration::from_hours(24);
 
@@ -116,6 +116,23 @@ impl Once {
             expires_at: (!self.of.lasting).then(|| now + KEPT),
         };
         transaction.save(&receipt, fetched.get(&self.key())?.as_ref())?;
+        Ok(())
+    }
+}
+
+impl Transaction {
+    /// Adds a receipt that nobody rewrites, for a write that must not be made twice and creates
+    /// nothing else. By it, a retry after a lost reply sees that the first try was applied.
+    pub fn leave_witness(&mut self, workspace: WorkspaceId, now: Timestamp) -> Result<()> {
+        let scope = Digest::derive(&["witness", &Version::fresh().0]);
+        self.create(&Receipt {
+            scope,
+            workspace: Some(workspace),
+            session: None,
+            request: scope,
+            result: "null".into(),
+            expires_at: Some(now + KEPT),
+        })?;
         Ok(())
     }
 }

@@ -52,6 +52,7 @@ pub struct Aws {
     ticks: AtomicU64,
     lose_messages: AtomicBool,
     lose_events: AtomicBool,
+    overtake: AtomicBool,
     hints: Mutex<Hints>,
     failing: Mutex<Option<&'static str>>,
     unseen: Mutex<Option<&'static str>>,
@@ -119,6 +120,22 @@ impl Aws {
     /// Calls whose request holds `text` lose their connection.
     pub fn fail_calls_with(&self, text: Option<&'static str>) {
         *self.failing.lock().unwrap() = text;
+    }
+
+    /// The next transaction is applied and its reply lost. Before it is tried again, another write
+    /// replaces the session in it.
+    pub fn overtake_once(&self) {
+        self.overtake.store(true, SeqCst);
+    }
+
+    async fn apply_and_overtake(&self, call: Call, aws: &Embedded) {
+        let request: Value = serde_json::from_slice(&call.body).unwrap();
+        assert_eq!(aws.call(call).await.status(), 200);
+        let mut items =
+            request["TransactItems"].as_array().unwrap().iter().map(|it| &it["Put"]["Item"]);
+        let mut session = items.find(|item| item["sk"]["S"] == "session").unwrap().clone();
+        session["v"]["S"] = "another".into();
+        self.table("PutItem", serde_json::json!({ "Item": session })).await;
     }
 
     /// The next batch read that finds an item whose partition key starts so does not see it, as
@@ -223,6 +240,12 @@ impl Intercept for Aws {
                 Some(answer) => answer,
                 None if call.operation() == "BatchGetItem" => {
                     self.hide_unseen(aws.call(call).await)
+                }
+                None if call.operation() == "TransactWriteItems"
+                    && self.overtake.swap(false, SeqCst) =>
+                {
+                    self.apply_and_overtake(call, aws).await;
+                    return Err(Lost);
                 }
                 None if call.operation() == "PostToConnection" => self.post_hint(call, aws).await,
                 None => aws.call(call).await,

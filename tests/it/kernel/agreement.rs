@@ -186,3 +186,19 @@ async fn the_proxy_and_the_file_routes_reach_only_claimed_work() {
         .ok()
         .has(json!({ "released": 1 }));
 }
+
+#[tokio::test]
+async fn usage_is_counted_once_when_its_reply_is_lost_and_another_write_follows() {
+    let scene = Scene::start().await;
+    let session = scene.pool.agent.session().await;
+    scene.item().await;
+    let worker = scene.in_work_api(&session).using(&scene.pool.key);
+    let used = json!({ "type": "span.model_request_end", "model_usage": { "input_tokens": 7 } });
+    let said = json!({ "type": "agent.message", "content": "Done." });
+
+    for (events, total) in [(json!([used]), 7), (json!([used, said]), 14)] {
+        scene.world.aws.overtake_once();
+        worker.post("/events", json!({ "events": events })).await.ok();
+        assert_eq!(session.get().await["usage"]["inputTokens"], total);
+    }
+}
