@@ -24,6 +24,8 @@ pub struct History {
     pub heard: BTreeSet<String>,
     /// A session, and the id of a tool call.
     pub approvals: Vec<(String, String)>,
+    /// By session and fence: the marks in the prompt that the server made for a Runtime worker.
+    pub prompts: BTreeMap<(String, u64), Vec<String>>,
     /// A session, and the size of a checkpoint.
     pub checkpoints: Vec<(String, u64)>,
     pub cancelled: Vec<String>,
@@ -66,6 +68,12 @@ pub fn mark(tick: u64) -> String {
     format!("«{tick}»")
 }
 
+/// Each mark in a text, and what follows it.
+fn marks(text: &str) -> impl Iterator<Item = (String, &str)> {
+    let parts = text.split('«').skip(1).filter_map(|part| part.split_once('»'));
+    parts.map(|(number, rest)| (format!("«{number}»"), rest))
+}
+
 impl History {
     /// Moves at the start of every request, and names things.
     pub fn tick(&mut self) -> u64 {
@@ -101,9 +109,14 @@ impl History {
         *possible += if told.is_none_or(Told::is_success) { tokens } else { 0 };
     }
 
+    pub fn hear_prompt(&mut self, session: String, fence: u64, text: &str) {
+        self.hear(text);
+        self.prompts.insert((session, fence), marks(text).map(|(mark, _)| mark).collect());
+    }
+
     pub fn hear(&mut self, text: &str) {
-        for (number, rest) in text.split('«').skip(1).filter_map(|part| part.split_once('»')) {
-            if self.heard.insert(format!("«{number}»")) && rest.len() > 100_000 {
+        for (mark, rest) in marks(text) {
+            if self.heard.insert(mark) && rest.len() > 100_000 {
                 journal::count("large messages heard");
             }
         }

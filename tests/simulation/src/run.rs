@@ -3,7 +3,10 @@
 use std::{process::Command, rc::Rc, thread, time::Duration};
 
 use rand::RngExt;
-use tokio::{task::LocalSet, time::sleep};
+use tokio::{
+    task::LocalSet,
+    time::{sleep, timeout},
+};
 
 use crate::{
     checker, clients, journal, machine,
@@ -11,6 +14,8 @@ use crate::{
 };
 
 const FAULT_RATE: f64 = 0.1;
+/// In simulated time, less the clocks' jumps.
+const PATIENCE: Duration = Duration::from_hours(1);
 
 pub fn simulate(seed: u64, operations: u64) {
     let folder = tempfile::tempdir().unwrap();
@@ -23,7 +28,9 @@ pub fn simulate(seed: u64, operations: u64) {
         LocalSet::new().block_on(&runtime, async {
             let scene = Rc::new(Scene::new(seed, folder.path(), connections, &github_key).await);
             storm(&scene, operations).await;
-            calm(&scene).await;
+            // A broken product may never settle, so this much is judged first.
+            checker::check_tenures(&scene.history.borrow());
+            timeout(PATIENCE, calm(&scene)).await.expect("the sessions never settled");
             checker::judge(&scene).await;
         });
     };

@@ -148,10 +148,13 @@ impl Api {
 
     /// A read, tried until it has an answer. `None` if that is a refusal.
     pub async fn read(&self, path: &str) -> Option<Value> {
+        let mut calm_tries = 0;
         loop {
             if let Some(told) = self.get(path).await {
                 return granted(Some(told));
             }
+            calm_tries += u32::from(self.is_calm.get());
+            assert!(calm_tries < 5, "no answer, and no fault to blame: {}{path}", self.path);
         }
     }
 

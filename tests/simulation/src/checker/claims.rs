@@ -7,29 +7,36 @@ use crate::{
     scene::Json,
 };
 
-pub fn check(history: &History, logs: &Logs) {
-    for (index, tenure) in history.tenures.iter().enumerate() {
-        history.tenures[..index].iter().for_each(|earlier| check_pair(earlier, tenure, logs));
-        check_promise(tenure, &logs[&tenure.session]);
+/// From the clients' side alone: no two held one session at the same time, or under one fence.
+pub fn check_tenures(history: &History) {
+    for (a, b) in pairs(history).filter(|(a, b)| a.session == b.session && a.claim != b.claim) {
+        require(
+            !overlap(a, b) && (a.fence.is_none() || a.fence != b.fence),
+            format_args!("double holder: {a:?} and {b:?}"),
+        );
     }
+}
+
+pub fn check(history: &History, logs: &Logs) {
+    check_tenures(history);
+    let key = |tenure: &Tenure| logs[&tenure.session].session["concurrencyKey"].as_str();
+    for (a, b) in pairs(history).filter(|(a, b)| a.session != b.session && overlap(a, b)) {
+        require(key(a).is_none() || key(a) != key(b), format_args!("shared slot: {a:?} and {b:?}"));
+    }
+    history.tenures.iter().for_each(|tenure| check_promise(tenure, &logs[&tenure.session]));
     for (id, log) in logs {
         check_order(id, log);
         check_holders(id, log);
     }
 }
 
-/// From the clients' side alone: no two held one session, or one slot, at the same time.
-fn check_pair(a: &Tenure, b: &Tenure, logs: &Logs) {
-    let together = a.from < b.until && b.from < a.until;
-    let key = |tenure: &Tenure| logs[&tenure.session].session["concurrencyKey"].as_str();
-    if a.session == b.session && a.claim != b.claim {
-        require(
-            !together && (a.fence.is_none() || a.fence != b.fence),
-            format_args!("double holder: {a:?} and {b:?}"),
-        );
-    } else if a.session != b.session && together {
-        require(key(a).is_none() || key(a) != key(b), format_args!("shared slot: {a:?} and {b:?}"));
-    }
+fn pairs(history: &History) -> impl Iterator<Item = (&Tenure, &Tenure)> {
+    let all = &history.tenures;
+    all.iter().enumerate().flat_map(|(index, b)| all[..index].iter().map(move |a| (a, b)))
+}
+
+fn overlap(a: &Tenure, b: &Tenure) -> bool {
+    a.from < b.until && b.from < a.until
 }
 
 fn check_promise(tenure: &Tenure, log: &Log) {

@@ -7,6 +7,7 @@ mod sums;
 
 use std::collections::BTreeMap;
 
+pub use claims::check_tenures;
 use serde_json::Value;
 
 use crate::{

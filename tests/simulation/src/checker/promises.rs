@@ -76,6 +76,17 @@ fn has_message(event: &Value, mark: &str) -> bool {
 fn check_heard(history: &History, id: &str, log: &Log, mark: &str) {
     let Some(place) = log.events.iter().position(|event| has_message(event, mark)) else { return };
     let (earlier, later) = log.events.split_at(place);
+    // A later run's worker may read the whole log, which would hide a prompt that fell short.
+    for run in log.of_type("run.started").map(|event| &event["details"]) {
+        let number = |name: &str| run[name].as_u64().unwrap();
+        let is_input =
+            (number("inputFromSeq")..=number("inputToSeq")).contains(&(place as u64 + 1));
+        let prompt = history.prompts.get(&(id.into(), number("fence"))).filter(|_| is_input);
+        require(
+            prompt.is_none_or(|marks| marks.iter().any(|it| it == mark)),
+            format_args!("unheard message: {mark} is not in its run's prompt, in {id}"),
+        );
+    }
     let is_bound = |event: &&Value| event["type"] == "run.started" || event["type"] == "run.ended";
     // A run that is under way has its input already, but for the answer to its question.
     let mut is_its_run = later[0]["previousStatus"] == "awaiting_input"

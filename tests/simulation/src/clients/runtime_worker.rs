@@ -45,10 +45,10 @@ pub async fn run(scene: Rc<Scene>, runners: Rc<RefCell<Vec<String>>>) {
 impl Runner<'_> {
     fn hear(&self, item: &Value) {
         let (context, offset) = (item.text("promptContext"), item["inputOffset"].as_u64().unwrap());
-        self.scene
-            .history
-            .borrow_mut()
-            .hear(&context.chars().skip(offset as usize).collect::<String>());
+        let input: String = context.chars().skip(offset as usize).collect();
+        let (session, fence) =
+            (canonical(&item.text("sessionId")), item["fence"].as_u64().unwrap());
+        self.scene.history.borrow_mut().hear_prompt(session, fence, &input);
     }
 
     /// False if it must register again.
