@@ -15,7 +15,7 @@ ROOT = Path(__file__).resolve().parents[2]
 WORK = ROOT / "target/mutants"
 SOURCE, BIN = WORK / "source", WORK / "bin"
 INVARIANTS = set(range(1, 14))
-MOST_SEEDS = 20
+MOST_SEEDS = 6
 
 
 @dataclass

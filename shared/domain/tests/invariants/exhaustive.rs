@@ -153,6 +153,7 @@ fn deliveries_of_the_work_api() {
             turn(Step::Act(ActivityKind::ToolCall, Body::text("c"))),
             turn(Step::End),
             turn(Step::Interrupt(Body::text("i"))),
+            stop(false),
             stop(true),
         ],
         acts: vec![
