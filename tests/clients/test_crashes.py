@@ -105,8 +105,16 @@ def test_kills_under_load_lose_nothing_that_was_acknowledged(dev, receiver):
     secret = dev.api.post("/webhooks", url=receiver.url, eventTypes=["agent.*"])["secret"]
     clients = [Client(dev.api, f"client-{number}") for number in range(CLIENTS)]
     chance = random.Random(SEED)
+    verified, ids = [], defaultdict(set)
+
+    def heard():
+        for event in receiver.events(secret, after=len(verified)):
+            verified.append(event)
+            ids[event["subject"], event["data"]["seq"], event["type"]].add(event["id"])
+        return ids
 
     for _ in range(ROUNDS):
+        heard()  # A signature is good for only five minutes.
         settled = {client: max(0, len(client.acknowledged) - 1) for client in clients}
         kill_under_load(dev, clients, chance.randint(10, 50))
         dev.restart()
@@ -127,15 +135,9 @@ def test_kills_under_load_lose_nothing_that_was_acknowledged(dev, receiver):
             assert client.stored(session) == events
             owed |= {(session, seq, STORY[kind]) for seq, (kind, _) in enumerate(events, 1) if STORY[kind]}
 
-    def heard():
-        ids = defaultdict(set)
-        for event in receiver.events(secret):
-            ids[event["subject"], event["data"]["seq"], event["type"]].add(event["id"])
-        return ids
-
     wait_until(lambda: heard().keys() >= owed, "every change's webhook", timeout=180, every=0.5)
     assert heard().keys() == owed
-    assert all(len(ids) == 1 for ids in heard().values()), "a repeated webhook came under another id"
+    assert all(len(each) == 1 for each in heard().values()), "a repeated webhook came under another id"
     print(f"{sum(client.step for client in clients)} writes, {len(owed)} webhooks in {len(receiver.accepted)} requests")
 
 

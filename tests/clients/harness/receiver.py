@@ -28,7 +28,7 @@ class Receiver(LoopbackServer):
         self.answering.wait()
         return Reply(status)
 
-    def events(self, secret: str) -> list[Any]:
-        """The accepted bodies. A bad signature on any is raised."""
+    def events(self, secret: str, after: int = 0) -> list[Any]:
+        """The accepted bodies, less the first `after`. A bad signature on any is raised."""
         verifier = Webhook(secret)
-        return [verifier.verify(request.body, request.headers) for request in list(self.accepted)]
+        return [verifier.verify(request.body, request.headers) for request in self.accepted[after:]]
