@@ -135,7 +135,8 @@ def test_kills_under_load_lose_nothing_that_was_acknowledged(dev, receiver):
             assert client.stored(session) == events
             owed |= {(session, seq, STORY[kind]) for seq, (kind, _) in enumerate(events, 1) if STORY[kind]}
 
-    wait_until(lambda: heard().keys() >= owed, "every change's webhook", timeout=180, every=0.5)
+    # The longer a delivery has waited for room at its receiver, the less often it tries, down to every 10 minutes.
+    wait_until(lambda: heard().keys() >= owed, "every change's webhook", timeout=max(180, 4 * ROUNDS), every=0.5)
     assert heard().keys() == owed
     assert all(len(each) == 1 for each in heard().values()), "a repeated webhook came under another id"
     print(f"{sum(client.step for client in clients)} writes, {len(owed)} webhooks in {len(receiver.accepted)} requests")
