@@ -171,12 +171,16 @@ impl Ear {
 
     /// The next hint. `None` if some may have been missed, as when the link has changed.
     async fn next(&mut self) -> Option<Hint> {
-        tokio::select! {
-            Ok(()) = self.link.changed() => None,
-            hint = self.hints.recv() => match hint {
+        let hint = async {
+            match self.hints.recv().await {
+                // The doorbell has gone. Waiting here lets the link's last change through.
                 Err(broadcast::error::RecvError::Closed) => std::future::pending().await,
                 hint => hint.ok(),
-            },
+            }
+        };
+        tokio::select! {
+            Ok(()) = self.link.changed() => None,
+            hint = hint => hint,
         }
     }
 
@@ -192,5 +196,25 @@ impl Ear {
     /// Returns when it is worth looking at a session that this worker holds.
     pub async fn news_of(&mut self, session_id: SessionId) {
         while self.next().await.is_some_and(|hint| hint != Hint::Session { session_id }) {}
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use futures::FutureExt;
+
+    use super::*;
+
+    #[test]
+    fn every_ear_hears_once_that_the_doorbell_has_gone() {
+        let doorbell = Doorbell::new();
+        doorbell.set(Link::Up);
+        // Many, since `select!` picks at random among what is ready.
+        let ears: Vec<_> = (0..64).map(|_| doorbell.ear()).collect();
+        drop(doorbell);
+        for mut ear in ears {
+            assert_eq!(ear.next().now_or_never(), Some(None));
+            assert_eq!(ear.next().now_or_never(), None);
+        }
     }
 }
