@@ -93,9 +93,45 @@ pub fn web_url(field: &str, text: &str) -> Result<url::Url, Invalid> {
 
 /// For JSON that is yet to be parsed.
 pub fn json_text(what: &str, json: &[u8]) -> Result<(), Invalid> {
+    scan(what, json, |_, _| Ok(()))
+}
+
+/// As [`json_text`]. It also refuses deep nesting, and a number too large for most programs.
+pub fn json_request(json: &str) -> Result<(), Invalid> {
+    let what = "the request body";
+    let (mut depth, mut number) = (0usize, None);
+    scan(what, json.as_bytes(), |at, byte| {
+        if byte.is_ascii_digit() || b"+-.eE".contains(&byte) {
+            number.get_or_insert(at);
+            return Ok(());
+        }
+        if number.take().is_some_and(|start| json[start..at].parse().is_ok_and(f64::is_infinite)) {
+            return Err(Invalid::new(format!("{what} is not valid JSON: number out of range")));
+        }
+        match byte {
+            b'{' | b'[' => depth += 1,
+            b'}' | b']' => depth = depth.saturating_sub(1),
+            _ => {}
+        }
+        if depth > NESTING {
+            return Err(Invalid::new(format!("{what}'s nesting is deeper than {NESTING} levels")));
+        }
+        Ok(())
+    })
+}
+
+/// Counts the values and checks the keys. `look` is shown each byte that is outside a string.
+fn scan(
+    what: &str,
+    json: &[u8],
+    mut look: impl FnMut(usize, u8) -> Result<(), Invalid>,
+) -> Result<(), Invalid> {
     let (mut in_string, mut is_escaped) = (false, false);
     let (mut string, mut values) = (0..0, 0);
-    for (at, byte) in json.iter().enumerate() {
+    for (at, &byte) in json.iter().enumerate() {
+        if !in_string {
+            look(at, byte)?;
+        }
         match byte {
             _ if is_escaped => is_escaped = false,
             b'\\' => is_escaped = in_string,

@@ -8,7 +8,7 @@ use bytes::Bytes;
 use http_body_util::{BodyExt, LengthLimitError, Limited};
 use leasehold_domain::{
     Error,
-    limits::{self, Invalid, NESTING, REQUEST_BYTES},
+    limits::{self, Invalid, REQUEST_BYTES},
 };
 use leasehold_store::Idempotency;
 use serde::{Deserialize, Deserializer, de::DeserializeOwned};
@@ -125,8 +125,7 @@ fn parse_with<T: DeserializeOwned>(text: &str, schema: fn() -> Value) -> Result<
     if !text.trim_start().starts_with('{') {
         return Err(Error::invalid("the request body must be a JSON object").into());
     }
-    limits::json_text("the request body", text.as_bytes())?;
-    check_structure(text)?;
+    limits::json_request(text)?;
     let not_json = |cause: &serde_json::Error| {
         Error::invalid(format!("the request body is not valid JSON: {cause}"))
     };
@@ -168,39 +167,6 @@ fn unify_fractions(value: &mut Value) {
         Value::Object(fields) => fields.values_mut().for_each(unify_fractions),
         _ => {}
     }
-}
-
-/// Refuses nesting that is too deep, and a number too large for most programs to read.
-fn check_structure(json: &str) -> Result<()> {
-    let mut depth = 0usize;
-    let mut in_string = false;
-    let mut escaped = false;
-    let mut number = None;
-    for (at, byte) in json.bytes().enumerate() {
-        if !in_string && (byte.is_ascii_digit() || b"+-.eE".contains(&byte)) {
-            number.get_or_insert(at);
-        } else if number
-            .take()
-            .is_some_and(|start| json[start..at].parse().is_ok_and(f64::is_infinite))
-        {
-            return Err(
-                Error::invalid("the request body is not valid JSON: number out of range").into()
-            );
-        }
-        match byte {
-            _ if escaped => escaped = false,
-            b'\\' if in_string => escaped = true,
-            b'"' => in_string = !in_string,
-            b'{' | b'[' if !in_string => depth += 1,
-            b'}' | b']' if !in_string => depth = depth.saturating_sub(1),
-            _ => {}
-        }
-        if depth > NESTING {
-            let message = format!("the request body's nesting is deeper than {NESTING} levels");
-            return Err(Error::invalid(message).into());
-        }
-    }
-    Ok(())
 }
 
 /// For a patch's `Option<Option<T>>`: absent leaves the field alone, and `null` clears it.
