@@ -58,7 +58,11 @@ pub fn count(name: &str) {
 pub fn require(holds: bool, violation: Arguments) {
     if !holds {
         note(format_args!("VIOLATION {violation}"));
-        JOURNAL.lock().unwrap().outcome.violations.push(violation.to_string());
+        let (violation, found) = (violation.to_string(), &mut JOURNAL.lock().unwrap().outcome);
+        // Some checks are made twice.
+        if !found.violations.contains(&violation) {
+            found.violations.push(violation);
+        }
     }
 }
 

@@ -75,18 +75,8 @@ fn has_message(event: &Value, mark: &str) -> bool {
 /// stopped or failed, or the session was.
 fn check_heard(history: &History, id: &str, log: &Log, mark: &str) {
     let Some(place) = log.events.iter().position(|event| has_message(event, mark)) else { return };
+    check_prompt(history, id, log, mark, place as u64 + 1);
     let (earlier, later) = log.events.split_at(place);
-    // A later run's worker may read the whole log, which would hide a prompt that fell short.
-    for run in log.of_type("run.started").map(|event| &event["details"]) {
-        let number = |name: &str| run[name].as_u64().unwrap();
-        let is_input =
-            (number("inputFromSeq")..=number("inputToSeq")).contains(&(place as u64 + 1));
-        let prompt = history.prompts.get(&(id.into(), number("fence"))).filter(|_| is_input);
-        require(
-            prompt.is_none_or(|marks| marks.iter().any(|it| it == mark)),
-            format_args!("unheard message: {mark} is not in its run's prompt, in {id}"),
-        );
-    }
     let is_bound = |event: &&Value| event["type"] == "run.started" || event["type"] == "run.ended";
     // A run that is under way has its input already, but for the answer to its question.
     let mut is_its_run = later[0]["previousStatus"] == "awaiting_input"
@@ -102,6 +92,20 @@ fn check_heard(history: &History, id: &str, log: &Log, mark: &str) {
         history.heard.contains(mark) || is_cut,
         format_args!("unheard message: {mark} to {id}"),
     );
+}
+
+/// The run whose input holds the message at `seq` had it in its prompt. A later run's worker may
+/// read the whole log, which would hide a prompt that fell short.
+fn check_prompt(history: &History, id: &str, log: &Log, mark: &str, seq: u64) {
+    for run in log.of_type("run.started").map(|event| &event["details"]) {
+        let number = |name: &str| run[name].as_u64().unwrap();
+        let is_input = (number("inputFromSeq")..=number("inputToSeq")).contains(&seq);
+        let prompt = history.prompts.get(&(id.into(), number("fence"))).filter(|_| is_input);
+        require(
+            prompt.is_none_or(|marks| marks.iter().any(|it| it == mark)),
+            format_args!("unheard message: {mark} is not in its run's prompt, in {id}"),
+        );
+    }
 }
 
 fn check_relatives(id: &str, log: &Log, logs: &Logs) {
