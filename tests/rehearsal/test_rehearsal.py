@@ -3,6 +3,7 @@
 import html
 import json
 import re
+import time
 from contextlib import ExitStack
 from urllib.parse import quote
 
@@ -25,6 +26,19 @@ STACK = "Leasehold"
 ADMIN = "ada@example.com"
 PASSWORD = "A-long-passw0rd"
 PROMPT = "résumé 100% 要約"
+
+
+class Patient(httpx.HTTPTransport):
+    """Waits as a client should: on a quick machine, the steps outrun the rate limit."""
+
+    def handle_request(self, request):
+        for _ in range(30):
+            reply = super().handle_request(request)
+            if reply.status_code != 429:
+                return reply
+            reply.close()
+            time.sleep(int(reply.headers["retry-after"]))
+        raise AssertionError(f"{request.method} {request.url.path} stays over the rate limit")
 
 
 class Team:
@@ -87,7 +101,7 @@ def test_one_command_deploys_and_makes_the_first_admin(team, account, request):
     printed = account.deploy("--admin", ADMIN)
     team.outputs = account.outputs(STACK)
     team.url = team.outputs["Url"]
-    team.http = team.owned.enter_context(httpx.Client(base_url=team.url, timeout=60, trust_env=False))
+    team.http = team.owned.enter_context(httpx.Client(base_url=team.url, timeout=60, transport=Patient()))
     assert "Lambda runs only 10 requests at once" in printed
     assert f"leasehold login --url {team.url} && leasehold doctor" in printed
     if taken := request.config.getoption("without"):
