@@ -24,7 +24,7 @@ pub struct History {
     pub heard: BTreeSet<String>,
     /// A session, and the id of a tool call.
     pub approvals: Vec<(String, String)>,
-    /// By session and fence: the marks in the prompt that the server made for a Runtime worker.
+    /// By session and fence: the marks in a Runtime worker's prompt, if its poll had room for more.
     pub prompts: BTreeMap<(String, u64), Vec<String>>,
     /// A session, and the size of a checkpoint.
     pub checkpoints: Vec<(String, u64)>,
@@ -109,8 +109,7 @@ impl History {
         *possible += if told.is_none_or(Told::is_success) { tokens } else { 0 };
     }
 
-    pub fn hear_prompt(&mut self, session: String, fence: u64, text: &str) {
-        self.hear(text);
+    pub fn note_prompt(&mut self, session: String, fence: u64, text: &str) {
         self.prompts.insert((session, fence), marks(text).map(|(mark, _)| mark).collect());
     }
 

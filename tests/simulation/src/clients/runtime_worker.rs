@@ -2,6 +2,7 @@
 
 use std::{cell::RefCell, collections::BTreeSet, rc::Rc};
 
+use leasehold_domain::limits::json_bytes;
 use rand::{RngExt, rngs::StdRng};
 use serde_json::{Value, json};
 
@@ -9,6 +10,9 @@ use crate::{
     history::canonical,
     scene::{Api, Json, Scene, granted},
 };
+
+/// Past this, a poll's reply may have had no room for a message, which then comes later.
+const FULL_POLL_BYTES: usize = 3_800_000;
 
 struct Runner<'a> {
     scene: &'a Scene,
@@ -42,24 +46,27 @@ pub async fn run(scene: Rc<Scene>, runners: Rc<RefCell<Vec<String>>>) {
     }
 }
 
-impl Runner<'_> {
-    fn hear(&self, item: &Value) {
-        let (context, offset) = (item.text("promptContext"), item["inputOffset"].as_u64().unwrap());
-        let input: String = context.chars().skip(offset as usize).collect();
-        let (session, fence) =
-            (canonical(&item.text("sessionId")), item["fence"].as_u64().unwrap());
-        self.scene.history.borrow_mut().hear_prompt(session, fence, &input);
-    }
+/// The part of a work item's prompt that is the run's own.
+fn input(item: &Value) -> String {
+    let offset = item["inputOffset"].as_u64().unwrap() as usize;
+    item.text("promptContext").chars().skip(offset).collect()
+}
 
+impl Runner<'_> {
     /// False if it must register again.
     async fn poll(&mut self) -> bool {
         let Some(told) = self.api.get(&format!("/workers/{}/poll", self.id)).await else {
             self.unsure.extend(self.fresh.iter().chain(&self.paused).cloned());
             return true;
         };
+        let had_room = json_bytes(&told.body["work"]) < FULL_POLL_BYTES;
         for item in told.body.list("work") {
-            let session = item.text("sessionId");
-            self.hear(item);
+            let (session, input) = (item.text("sessionId"), input(item));
+            let mut history = self.scene.history.borrow_mut();
+            history.hear(&input);
+            if had_room {
+                history.note_prompt(canonical(&session), item["fence"].as_u64().unwrap(), &input);
+            }
             self.paused.retain(|other| *other != session);
             self.fresh.retain(|other| *other != session);
             self.unsure.remove(&session);
@@ -73,7 +80,7 @@ impl Runner<'_> {
         let api = self.api.at(&format!("/sessions/{session}"));
         if self.unsure.remove(&session) {
             let Some(packet) = api.read("/recovery-packet").await else { return };
-            self.hear(&packet["work"]);
+            scene.history.borrow_mut().hear(&input(&packet["work"]));
         }
         api.post("/status", json!({ "status": "running" })).await;
         if let Some(other) = other.filter(|_| scene.dares(random, 0.2)) {
