@@ -4,6 +4,7 @@
 //! numbers. A long one is deflated, since writes are paid for by the kilobyte.
 
 use std::{
+    borrow::Cow,
     collections::HashMap,
     io::{Read, Write},
 };
@@ -79,22 +80,32 @@ fn keep_unknown(new: &mut Value, old: &Value, known: &Value) {
     }
 }
 
-pub(crate) fn decode<T: DeserializeOwned>(item: &Item) -> Result<T, Error> {
+fn json(item: &Item) -> Result<Cow<'_, str>, Error> {
     if let Some(AttributeValue::S(json)) = item.get(DATA) {
-        return parse(json);
+        return Ok(json.into());
     }
     let mut json = String::new();
     DeflateDecoder::new(bytes(item, DATA)?).read_to_string(&mut json).map_err(corrupt)?;
+    Ok(json.into())
+}
+
+pub(crate) fn decode<T: DeserializeOwned>(item: &Item) -> Result<T, Error> {
+    parse(&json(item)?)
+}
+
+/// For a record that may hold a caller's large JSON, which the lenient reading would hold twice.
+/// A second reader for every record would add 4% to a function's zip.
+pub(crate) fn decode_large<T: DeserializeOwned>(item: &Item) -> Result<T, Error> {
+    let json = json(item)?;
+    if json.len() > BODY_BYTES
+        && let Ok(value) = serde_json::from_str(&json)
+    {
+        return Ok(value);
+    }
     parse(&json)
 }
 
 pub(crate) fn parse<T: DeserializeOwned>(json: &str) -> Result<T, Error> {
-    // The lenient reading holds a value twice, which a large one has no room for.
-    if json.len() > BODY_BYTES
-        && let Ok(value) = serde_json::from_str(json)
-    {
-        return Ok(value);
-    }
     T::deserialize(Lenient(&serde_json::from_str(json).map_err(corrupt)?)).map_err(corrupt)
 }
 

@@ -10,7 +10,7 @@ use leasehold_domain::{
 use super::{keyed_listing, partition, scoped, tail, work_entry};
 use crate::{
     Brief, Error, FullBody, FullTexts, Hit, Key, Logged, PastRun, Range, Record, TokenGeneration,
-    codec::Item,
+    codec::{self, Item},
     items::Overflow,
     lease,
     outbox::REPUBLISH_AFTER,
@@ -214,6 +214,10 @@ impl Record for FullTexts {
     fn key(&self) -> Key<Self> {
         full_texts(self.workspace, self.session)
     }
+
+    fn decode(item: &Item) -> Result<Self, Error> {
+        codec::decode_large(item)
+    }
 }
 
 impl Record for Logged {
@@ -244,6 +248,10 @@ impl Record for Overflow {
 impl Record for FullBody {
     fn key(&self) -> Key<Self> {
         full_body(self.workspace, self.session, self.seq)
+    }
+
+    fn decode(item: &Item) -> Result<Self, Error> {
+        codec::decode_large(item)
     }
 }
 

@@ -17,7 +17,8 @@ use leasehold_domain::{
 
 use super::{millis, partition, scoped};
 use crate::{
-    Key, Range, RawKey, Receipt, Record,
+    Error, Key, Range, RawKey, Receipt, Record,
+    codec::{self, Item},
     outbox::REPUBLISH_AFTER,
     schema::{GROUP, Index, LIST},
 };
@@ -267,6 +268,10 @@ pub fn schedules_for(workspace: WorkspaceId, session: SessionId) -> Range<Schedu
 impl Record for Schedule {
     fn key(&self) -> Key<Self> {
         schedule(self.workspace, self.id)
+    }
+
+    fn decode(item: &Item) -> Result<Self, Error> {
+        codec::decode_large(item)
     }
 
     fn entries(&self) -> Entries {
