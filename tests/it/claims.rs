@@ -148,6 +148,24 @@ async fn a_renewal_extends_the_lease_and_never_shortens_it() {
     session.get().await.has(json!({ "status": "stale", "attempts": 1, "activeClaimId": null }));
 }
 
+/// If it did, whoever had read that version could undo the write that came between.
+#[tokio::test]
+async fn a_renewal_whose_reply_is_lost_does_not_bring_its_version_back() {
+    let world = World::start().await;
+    let agent = world.agent().await;
+    let claim = agent.worker().await.claim(&agent.session().await).await;
+    world.advance(1);
+    world.aws.watch();
+
+    world.aws.overtake_once();
+    claim.renew().await.ok();
+
+    let calls = world.aws.calls("renew");
+    let first = &calls.iter().find(|call| call.operation == "UpdateItem").unwrap().request;
+    let stored = world.aws.table("GetItem", json!({ "Key": first["Key"] })).await;
+    assert_ne!(stored["Item"]["v"]["S"], first["ExpressionAttributeValues"][":version"]["S"]);
+}
+
 #[tokio::test]
 async fn silence_makes_a_worker_and_its_sessions_stale() {
     let world = World::start().await;

@@ -4,7 +4,8 @@
 //! their own, so that DynamoDB can check and extend them; they outrank the packed copy.
 
 use aws_sdk_dynamodb::{
-    operation::update_item::UpdateItemError,
+    Config,
+    config::retry::RetryConfig,
     primitives::Blob,
     types::{AttributeValue, ReturnValue},
 };
@@ -71,8 +72,8 @@ pub(crate) fn decode(item: &Item, workspace: WorkspaceId, id: SessionId) -> Resu
 }
 
 impl Store {
-    /// Renews a claim that is plainly alive, in one write that moves no index entry. It is safe
-    /// to repeat. `None` is no verdict: the rules must then look at the session.
+    /// Renews a claim that is plainly alive, in one write that moves no index entry.
+    /// `None` is no verdict: the rules must then look at the session.
     pub async fn renew(
         &self,
         key: &Key<Session>,
@@ -111,19 +112,19 @@ impl Store {
             .condition_expression(condition)
             .update_expression(update)
             .set_expression_attribute_values(Some(values))
-            .return_values(ReturnValue::AllNew);
-        match Box::pin(request.send()).await {
+            .return_values(ReturnValue::AllNew)
+            .customize()
+            // Sent again after another write, it would bring its version back. Whoever had read
+            // that version could then undo the other write.
+            .config_override(Config::builder().retry_config(RetryConfig::disabled()));
+        match Box::pin(request.send()).await.map_err(Error::from) {
             Ok(reply) => reply
                 .attributes
                 .map(|item| Ok(Stored::<Session>::from_item(&item.into())?.value))
                 .transpose(),
-            Err(error) => match error.as_service_error() {
-                Some(
-                    UpdateItemError::ConditionalCheckFailedException(_)
-                    | UpdateItemError::TransactionConflictException(_),
-                ) => Ok(None),
-                _ => Err(error.into()),
-            },
+            // The condition failed, or the call did.
+            Err(Error::Unavailable(_)) => Ok(None),
+            Err(error) => Err(error),
         }
     }
 }

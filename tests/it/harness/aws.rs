@@ -122,17 +122,19 @@ impl Aws {
         *self.failing.lock().unwrap() = text;
     }
 
-    /// The next transaction is applied and its reply lost. Before it is tried again, another write
-    /// replaces the session in it.
+    /// The next transaction or renewal is applied and its reply lost. Before it is tried again,
+    /// another write replaces its session.
     pub fn overtake_once(&self) {
         self.overtake.store(true, SeqCst);
     }
 
     async fn apply_and_overtake(&self, call: Call, aws: &Embedded) {
         let request: Value = serde_json::from_slice(&call.body).unwrap();
-        assert_eq!(aws.call(call).await.status(), 200);
-        let mut items =
-            request["TransactItems"].as_array().unwrap().iter().map(|it| &it["Put"]["Item"]);
+        let answer = aws.call(call).await;
+        assert_eq!(answer.status(), 200);
+        let reply: Value = serde_json::from_slice(answer.body()).unwrap();
+        let actions = request["TransactItems"].as_array().into_iter().flatten();
+        let mut items = actions.map(|it| &it["Put"]["Item"]).chain([&reply["Attributes"]]);
         let mut session = items.find(|item| item["sk"]["S"] == "session").unwrap().clone();
         session["v"]["S"] = "another".into();
         self.table("PutItem", serde_json::json!({ "Item": session })).await;
@@ -241,8 +243,10 @@ impl Intercept for Aws {
                 None if call.operation() == "BatchGetItem" => {
                     self.hide_unseen(aws.call(call).await)
                 }
-                None if call.operation() == "TransactWriteItems"
-                    && self.overtake.swap(false, SeqCst) =>
+                None if matches!(
+                    (function, call.operation()),
+                    (_, "TransactWriteItems") | ("renew", "UpdateItem")
+                ) && self.overtake.swap(false, SeqCst) =>
                 {
                     self.apply_and_overtake(call, aws).await;
                     return Err(Lost);
