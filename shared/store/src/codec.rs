@@ -94,7 +94,7 @@ pub(crate) fn decode<T: DeserializeOwned>(item: &Item) -> Result<T, Error> {
 }
 
 /// For a record that may hold a caller's large JSON, which the lenient reading would hold twice.
-/// A second reader for every record would add 4% to a function's zip.
+/// A second reader for every record would add 3% to a function's zip.
 pub(crate) fn decode_large<T: DeserializeOwned>(item: &Item) -> Result<T, Error> {
     let json = json(item)?;
     if json.len() > BODY_BYTES

@@ -35,8 +35,9 @@ fn pairs(history: &History) -> impl Iterator<Item = (&Tenure, &Tenure)> {
     all.iter().enumerate().flat_map(|(index, b)| all[..index].iter().map(move |a| (a, b)))
 }
 
+/// A tenure with no write is empty: its claim may have lapsed before the reply came.
 fn overlap(a: &Tenure, b: &Tenure) -> bool {
-    a.from < b.until && b.from < a.until
+    a.from.max(b.from) < a.until.min(b.until)
 }
 
 fn check_promise(tenure: &Tenure, log: &Log) {
