@@ -150,7 +150,7 @@ async fn a_renewal_extends_the_lease_and_never_shortens_it() {
 
 /// If it did, whoever had read that version could undo the write that came between.
 #[tokio::test]
-async fn a_renewal_whose_reply_is_lost_does_not_bring_its_version_back() {
+async fn the_version_of_a_renewal_whose_reply_is_lost_does_not_come_back() {
     let world = World::start().await;
     let agent = world.agent().await;
     let claim = agent.worker().await.claim(&agent.session().await).await;
