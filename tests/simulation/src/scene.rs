@@ -115,8 +115,10 @@ impl Api {
         let bytes = axum::body::to_bytes(reply.into_body(), usize::MAX).await.unwrap();
         let text = String::from_utf8_lossy(&bytes);
         journal::note(format_args!("#{began} {status} {}", journal::abridged(&text)));
-        let is_sound =
-            ![400, 405, 413, 422, 500].contains(&status) && !text.contains("no_such_route");
+        // Two people may approve one call, and the second may find another call in its place.
+        let is_late = status == 400 && text.contains(r#""reason":"unknown_tool_call""#);
+        let is_sound = is_late
+            || ![400, 405, 413, 422, 500].contains(&status) && !text.contains("no_such_route");
         journal::require(is_sound, format_args!("bad answer: {status} {text} to {method} {path}"));
         (status < 500).then(|| Told {
             status,
