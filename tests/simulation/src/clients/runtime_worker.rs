@@ -12,6 +12,7 @@ use crate::{
 };
 
 /// Past this, a poll's reply may have had no room for a message, which then comes later.
+/// It is the poll's room of 4,400,000 bytes, less a margin for messages of up to 200,000.
 const FULL_POLL_BYTES: usize = 3_800_000;
 
 struct Runner<'a> {
