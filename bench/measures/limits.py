@@ -29,7 +29,8 @@ Work = Callable[[], object]
 
 # Above the tests' cap, so that a job which passes that still has a figure.
 ROOMY = 4096 * MB
-ROUNDS = 4
+# With fewer, a busy machine spoils every round of the longer job, and a linear cost seems worse.
+ROUNDS = 15
 # Less growth than this is the allocator's doing.
 LEAST_MEGABYTES = 2
 MOST_EVENTS = 100_000
